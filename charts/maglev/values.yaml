@@ -100,6 +100,8 @@ agent:
     halfOpenFlows: 65536
     trackedFlows: 2097152
     claims: 2097152
+    # How much one namespace can take of what the others have left of tcpFlows or udpFlows. 100 is no quota.
+    namespacePercent: 90
   # Mount /sys/fs/bpf on nodes that lack it, from a privileged init container. systemd mounts it by itself.
   mountBPFFilesystem: true
   # No memory limit: the kernel charges the tables to the pod that created them.

@@ -2,6 +2,7 @@
 // The holder's flow table: finding, starting and forgetting flows.
 #pragma once
 
+#include "quota.h"
 #include "tables.h"
 
 // UDP flows that are kept no longer than this, such as DNS queries, stay out of the sessions' room.
@@ -140,7 +141,7 @@ SEPARATE int store_new_flow(const struct frontend *frontend, const struct flow_k
 		return -1;
 	if (key->protocol == IPPROTO_TCP)
 		return store_in(&half_open_flows, &half_open_replies, key, flow);
-	if (frontend->idle_timeout > BRIEF_SECONDS) {
+	if (frontend->idle_timeout > BRIEF_SECONDS && is_within_quota(frontend, LASTING_UDP)) {
 		if (!store_in(&udp_flows, &udp_replies, key, flow))
 			return 0;
 		count(EVENT_FLOW_TABLE_FULL);
@@ -184,7 +185,7 @@ SEPARATE int start_flow(struct settings *config, const struct frontend *frontend
 	return PASS_DELIVERED;
 }
 
-// Moves a flow whose handshake is complete to the room that never evicts. If that is full it stays, and works.
+// Moves a flow whose handshake is complete to the room that never evicts. With no place there it stays, and works.
 SEPARATE int establish(struct settings *config, const struct frontend *frontend, const struct packet *packet,
 		       struct flow *flow)
 {
@@ -192,10 +193,12 @@ SEPARATE int establish(struct settings *config, const struct frontend *frontend,
 		return 0;
 	flow->flags |= FLOW_ESTABLISHED;
 	struct target *target = target_of(flow);
-	if (store_in(&tcp_flows, &tcp_replies, &packet->flow, flow))
-		count(EVENT_FLOW_TABLE_FULL);
-	else
-		remove_from(&half_open_flows, &half_open_replies, on_stack(&packet->flow));
+	if (is_within_quota(frontend, LASTING_TCP)) {
+		if (store_in(&tcp_flows, &tcp_replies, &packet->flow, flow))
+			count(EVENT_FLOW_TABLE_FULL);
+		else
+			remove_from(&half_open_flows, &half_open_replies, on_stack(&packet->flow));
+	}
 	if (target)
 		note_established(config, frontend, packet, target);
 	return 0;

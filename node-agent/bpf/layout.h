@@ -214,6 +214,17 @@ struct reply {
 	__u32 unused;
 };
 
+enum lasting_room { LASTING_TCP, LASTING_UDP, LASTING_ROOMS };
+
+// One for each frontend. A namespace's frontends all count in the record of one of them.
+struct quota {
+	// That frontend's number plus one, or 0 for no quota.
+	__u32 account;
+	// The data plane counts flows in, and stops at the ceiling that the agent sets after each sweep.
+	__u32 admitted[LASTING_ROOMS], ceiling[LASTING_ROOMS];
+	__u32 unused;
+};
+
 struct claim {
 	__u64 born;
 	// Tells claims that the holder has repeated from those that it no longer makes.
@@ -316,6 +327,7 @@ enum outcome {
 	EVENT_FLOW_STARTED,
 	EVENT_FLOW_TABLE_FULL,
 	EVENT_PORT_REMAPPED,
+	EVENT_FLOW_QUOTA_REACHED,
 
 	OUTCOMES = 64,
 };
@@ -396,6 +408,7 @@ union exported {
 	enum frontend_flag frontend_flag;
 	enum node_flag node_flag;
 	enum flow_flag flow_flag;
+	enum lasting_room lasting_room;
 	enum tracking_state tracking_state;
 	enum command_kind command_kind;
 	enum command_result command_result;

@@ -30,6 +30,7 @@ SHARED_ARRAY(pod_filter, struct pod_filter, 1);
 SHARED_ARRAY(tracking, struct tracking_bucket, 1);
 SHARED_ARRAY(loads, __s64, LOAD_COUNTERS);
 SHARED_ARRAY(turns, __u64, INDEX_SIZE);
+SHARED_ARRAY(quotas, struct quota, INDEX_SIZE);
 
 // Tables are packed into chunks, which are added as needed. One inner map for each table would make
 // every change wait for an RCU grace period.

@@ -7,6 +7,7 @@ from maglev.options import Forwarding
 from maglev_agent.announce.announcer import Announcer
 from maglev_agent.dataplane.nodes import Peer
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.quotas import FlowQuotas
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.handoff.receiver import ClaimReceiver
 from maglev_agent.handoff.settlement import HANDSHAKE_SECONDS, Settlements
@@ -42,7 +43,8 @@ class Parts:
         self.datagrams = Datagrams(settings.port, authenticator)
         self.slow_path = SlowPath(name, plane, self.services.nodes, self.datagrams, lambda: network.uplinks)
         self.transport = ClaimTransport(settings.port, authenticator)
-        sweeper = Sweeper(plane, self.services, self.slow_path.outbox.reset)
+        quotas = FlowQuotas(plane, settings.namespace_percent)
+        sweeper = Sweeper(plane, self.services, quotas, self.slow_path.outbox.reset)
         self.holder = Holder(name, plane, self.services, sweeper, self.transport, self._note_findings)
         self.receiver = ClaimReceiver(plane, self.services.nodes, self.holder.note_epoch)
         self.liveness = Liveness(

@@ -134,6 +134,13 @@ class Services:
     def frontends_of(self, key: str) -> set[FrontendKey]:
         return self._owned.get(service_tag(key), set())
 
+    def frontend_numbers_by_namespace(self) -> dict[str, list[int]]:
+        numbers: dict[str, list[int]] = {}
+        for key, service in self.programmed.items():
+            owned = (self.frontends.numbers[frontend] for frontend in self.frontends_of(key))
+            numbers.setdefault(service.published.namespace, []).extend(owned)
+        return numbers
+
     def keep_only(self, keys: set[str]) -> None:
         for tag in self._owned.keys() - {service_tag(key) for key in keys}:
             for frontend in list(self._owned[tag]):

@@ -81,6 +81,9 @@ class Settings(NodeSettings):
     claims: int = Field(2_097_152, ge=1, le=MAX_TABLE_ENTRIES)
     """How many flows other nodes can claim at this one."""
 
+    namespace_percent: int = Field(90, ge=1, le=100)
+    """How much one namespace can take of what the others have left of `tcp_flows` or `udp_flows`."""
+
     hand_off: bool = True
     """Whether flows are claimed. Without it, a change of both pods and routes breaks connections."""
 

@@ -12,6 +12,7 @@ from maglev.roster import Roster, RosterNode
 from maglev_agent.dataplane import layout
 from maglev_agent.dataplane.layout import C
 from maglev_agent.dataplane.plane import now_nanoseconds
+from maglev_agent.dataplane.quotas import FlowQuotas
 from maglev_agent.handoff.claims import CLAIM, Message, Step
 from maglev_agent.handoff.receiver import ClaimReceiver
 from maglev_agent.handoff.sweep import Sweeper
@@ -72,7 +73,7 @@ class Journey:
 
 
 class Cluster:
-    def __init__(self, *, underlay=0, capacities=SMALL):
+    def __init__(self, *, underlay=0, capacities=SMALL, namespace_percent=90):
         self.addresses = {
             name: (f"192.0.2.{number}", f"2001:db8:1::{number}")[underlay]
             for number, name in enumerate(NAMES, 1)
@@ -81,6 +82,7 @@ class Cluster:
             nodes=tuple(RosterNode(name=name, addresses=(a,)) for name, a in self.addresses.items())
         )
         self._capacities = capacities
+        self._namespace_percent = namespace_percent
         self._nodes = {}
         self._published = {}
         self._pods = {}
@@ -100,7 +102,10 @@ class Cluster:
     def replace(self, name, node):
         self._nodes[name] = node
         self._sweepers[name] = Sweeper(
-            node.plane, node.services, lambda key, sequence: self.resets.append((key.copy(), sequence))
+            node.plane,
+            node.services,
+            FlowQuotas(node.plane, self._namespace_percent),
+            lambda key, sequence: self.resets.append((key.copy(), sequence)),
         )
 
     def publish(self, *backends, to=None, name="web", **fields):

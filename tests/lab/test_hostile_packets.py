@@ -57,7 +57,7 @@ def test_a_flood_of_ten_times_all_tables_during_a_scale_up_breaks_nothing(new_la
         assert herd.broken() == []
 
     assert lab.events("flow_started") > 10 * TINY_TABLES["half_open_flows"] * len(lab.nodes)
-    assert lab.events("flow_table_full") > 0
+    assert lab.events("flow_quota_reached") > 0
     assert (lab.events("tracking_full") > 0) == (tracking != "None")
     if tracking == "JustEnough":
         assert conntrack_evictions(lab.nodes[0]) > 0
@@ -78,7 +78,7 @@ def test_heavy_dns_traffic_does_not_push_out_a_silent_game_session(new_lab):
     Flood(lab.client, service.vip, 20_000, ("UDP",), port=53).join()
     assert lab.events("flow_started") > 10 * (TINY_TABLES["udp_flows"] + TINY_TABLES["half_open_flows"])
     assert session.ask().pod == old.name
-    assert lab.events("flow_table_full") == 0
+    assert lab.events("flow_table_full") == lab.events("flow_quota_reached") == 0
 
 
 @pytest.mark.parametrize("flags", ["S", "R", "RA", "FA"])

@@ -126,6 +126,19 @@ tests:
           - exp_labels: {severity: warning, node: x, table: tcp}
             exp_annotations: {summary: The tcp table of x is 90% full.}
 
+  - name: a namespace that keeps running into its quota, but not one that did once
+    interval: 1m
+    input_series:
+      - {series: 'maglev_agent_events_total{node="x", event="flow_quota_reached"}', values: 0+60x15}
+      - {series: 'maglev_agent_events_total{node="y", event="flow_quota_reached"}', values: 0 5x14}
+      - {series: 'maglev_agent_events_total{node="y", event="flow_started"}', values: 0+60x15}
+    alert_rule_test:
+      - alertname: MaglevFlowQuotaReached
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, node: x}
+            exp_annotations: {summary: A namespace has its whole share of a flow table of x.}
+
   - name: a session that is down
     interval: 1m
     input_series:

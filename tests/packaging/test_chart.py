@@ -95,6 +95,12 @@ def test_every_variable_is_one_that_its_program_reads():
     }
 
 
+def test_a_value_that_an_older_release_lacked_takes_the_programs_default():
+    objects = render(agent={"tables": {"namespacePercent": None}})
+
+    assert AgentSettings.from_environment(environment(objects, "maglev-agent")).namespace_percent == 90
+
+
 def test_values_reach_the_programs_as_they_were_written():
     objects = render(
         keysSecret="123",
@@ -102,7 +108,7 @@ def test_values_reach_the_programs_as_they_were_written():
             "port": 19471,
             "interfaces": ["eth0", 'a"$(HOME)'],
             "handOff": False,
-            "tables": {"tcpFlows": 100_000_000},
+            "tables": {"tcpFlows": 100_000_000, "namespacePercent": 25},
         },
         operator={"statusIntervalSeconds": 2.5},
     )
@@ -110,6 +116,7 @@ def test_values_reach_the_programs_as_they_were_written():
     operator = read_settings(environment(objects, "maglev-operator"))
 
     assert (agent.interfaces, agent.hand_off, agent.tcp_flows) == (("eth0", 'a"$(HOME)'), False, 100_000_000)
+    assert agent.namespace_percent == 25
     assert agent.port == operator.agent_port == 19471
     assert agent.keys_secret == operator.keys_secret == "123"
     assert operator.status_interval_seconds == 2.5

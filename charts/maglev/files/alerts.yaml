@@ -97,6 +97,14 @@ groups:
           summary: "The {{ $labels.table }} table of {{ $labels.node }} is {{ $value | humanizePercentage }} full."
           description: Raise its size under the chart's agent.tables, or shorten idleTimeoutSeconds.
 
+      - alert: MaglevFlowQuotaReached
+        expr: sum by (node) (rate(maglev_agent_events_total{event="flow_quota_reached"}[5m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A namespace has its whole share of a flow table of {{ $labels.node }}."
+          description: The agent's log names it. Raise the chart's agent.tables.tcpFlows or udpFlows.
+
       - alert: MaglevBGPSessionDown
         expr: max by (node, peer) (maglev_agent_bgp_session_up) == 0
         for: 2m

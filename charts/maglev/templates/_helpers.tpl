@@ -64,8 +64,11 @@ terminationMessagePolicy: FallbackToLogsOnError
 {{/* Takes a dict of settings. toJson keeps a large number from being written as 1e+06. */}}
 {{- define "maglev.env" -}}
 {{- range $name, $value := . }}
+{{- /* After `helm upgrade --reuse-values` a newer value is missing, and the program's default holds. */}}
+{{- if not (kindIs "invalid" $value) }}
 - name: MAGLEV_{{ $name }}
   value: {{ ternary $value (toJson $value) (kindIs "string" $value) | replace "$" "$$" | quote }}
+{{- end }}
 {{- end }}
 {{- end }}
 

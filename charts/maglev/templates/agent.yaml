@@ -51,6 +51,7 @@ spec:
               "HALF_OPEN_FLOWS" $agent.tables.halfOpenFlows
               "TRACKED_FLOWS" $agent.tables.trackedFlows
               "CLAIMS" $agent.tables.claims
+              "NAMESPACE_PERCENT" $agent.tables.namespacePercent
             ) | trim | nindent 12 }}
             {{- with $agent.extraEnv }}
             {{- toYaml . | nindent 12 }}

@@ -13,6 +13,7 @@ from maglev_agent.dataplane import layout
 from maglev_agent.dataplane.arena import Arena
 from maglev_agent.dataplane.layout import C, Records
 from maglev_agent.dataplane.plane import DataPlane, now_seconds
+from maglev_agent.dataplane.quotas import LASTING_ROOMS, FlowQuotas
 from maglev_agent.handoff.claims import HELD, fingerprints
 from maglev_agent.services import Services
 
@@ -32,6 +33,9 @@ class Findings:
     # By target number.
     open_flows: Records = field(default_factory=lambda: np.zeros(C.TARGETS, np.int64))
     entries: dict[str, int] = field(default_factory=lambda: dict.fromkeys(ROOMS, 0))
+    # For each room that never evicts and has flows, those that it keeps, by frontend number.
+    kept: dict[str, Records] = field(default_factory=dict)
+    forgotten: dict[str, int] = field(default_factory=lambda: dict.fromkeys(ROOMS, 0))
     # Parts of arrays: the fingerprints of all open flows, and by node number the flows to claim there.
     alive: list[Records] = field(default_factory=list)
     claims: dict[int, list[Records]] = field(default_factory=dict)
@@ -55,13 +59,17 @@ class _Tables:
 
 
 class Sweeper:
-    def __init__(self, plane: DataPlane, services: Services, reset: Callable[[Records, int], None]) -> None:
+    def __init__(
+        self, plane: DataPlane, services: Services, quotas: FlowQuotas, reset: Callable[[Records, int], None]
+    ) -> None:
         """`reset` sends a client a reset, given the flow's key and a sequence number."""
         self._plane = plane
         self._services = services
+        self._quotas = quotas
         self._reset = reset
         self._frontend_numbers = np.zeros(C.TARGETS, np.int64)
         self._revisions = (-1, -1)
+        self._frontends_in_quotas = (-1, -1)
         self._tombstones: dict[int, float] = {}
         self._started_before = -1
         self._was_empty = False
@@ -74,18 +82,36 @@ class Sweeper:
         self._tombstones = {serial: at for serial, at in (self._tombstones | retired).items() if at > oldest}
 
         started = self._plane.counters()["event_flow_started"]
-        if self._was_empty and started == self._started_before:
+        if not self._follow_namespaces() and self._was_empty and started == self._started_before:
             return findings
+        self._quotas.begin_count()
         # Half-open flows come first, so that one that is established meanwhile is seen at least once.
         for room in ROOMS:
             for keys, flows in self._plane.maps[f"{room}_flows"].batches(layout.FLOW_KEY, layout.FLOW):
                 findings.entries[room] += len(keys)
-                await self._sweep_batch(keys, flows, is_up, list(retired), findings)
+                await self._sweep_batch(room, keys, flows, is_up, list(retired), findings)
         self._started_before, self._was_empty = started, not any(findings.entries.values())
+        left = {room: findings.entries[room] - findings.forgotten[room] for room in ROOMS}
+        self._quotas.end_count(findings.kept, left)
         return findings
 
+    def _follow_namespaces(self) -> bool:
+        """Returns whether their frontends may have changed."""
+        revision = (self._services.frontends.additions, len(self._services.programmed))
+        if revision == self._frontends_in_quotas:
+            return False
+        self._frontends_in_quotas = revision
+        self._quotas.use_frontends(self._services.frontend_numbers_by_namespace())
+        return True
+
     async def _sweep_batch(
-        self, keys: Records, flows: Records, is_up: NDArray[np.bool_], retired: list[int], findings: Findings
+        self,
+        room: str,
+        keys: Records,
+        flows: Records,
+        is_up: NDArray[np.bool_],
+        retired: list[int],
+        findings: Findings,
     ) -> None:
         numbers = self._frontends_of(flows["target"])
         has_pod = self._services.targets.records["serial"][flows["target"]] == flows["target_serial"]
@@ -99,7 +125,10 @@ class Sweeper:
         # A pod may have left since this sweep began: its flows wait for the next, which resets them.
         mourned = [*self._tombstones, *self._services.targets.retired]
         is_tombstone = is_tcp & np.isin(flows["target_serial"], mourned)
-        self._forget(keys, flows, np.where(has_pod, expired, ~is_tombstone))
+        findings.forgotten[room] += self._forget(keys, flows, np.where(has_pod, expired, ~is_tombstone))
+        if room in LASTING_ROOMS:
+            kept = np.bincount(numbers[has_pod & ~expired], minlength=C.INDEX_SIZE)
+            findings.kept[room] = kept + findings.kept.get(room, 0)
 
         is_open = np.flatnonzero(has_pod & established & ~closed & ~expired)
         findings.open_flows += np.bincount(flows["target"][is_open], minlength=C.TARGETS)
@@ -127,13 +156,14 @@ class Sweeper:
                 self._frontend_numbers[number] = frontends.numbers.get(key, 0)
         return self._frontend_numbers[target_numbers]
 
-    def _forget(self, keys: Records, flows: Records, chosen: Records) -> None:
+    def _forget(self, keys: Records, flows: Records, chosen: Records) -> int:
         commands = np.zeros(np.count_nonzero(chosen), layout.COMMAND)
         commands["kind"] = C.COMMAND_FORGET
         commands["flow"] = keys[chosen]
         commands["claim"]["born"] = flows["born"][chosen]
         commands["seen"] = flows["seen"][chosen]
         self._plane.execute(commands)
+        return len(commands)
 
     def _find_claims(
         self, keys: Records, flows: Records, numbers: Records, is_up: NDArray[np.bool_], findings: Findings

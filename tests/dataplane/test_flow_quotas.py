@@ -1,0 +1,113 @@
+"""No namespace can fill a room that never evicts."""
+
+import itertools
+from dataclasses import replace
+
+import pytest
+
+from maglev_agent.dataplane import layout
+from maglev_agent.offline import SMALL
+from maglev_agent.wanted import LocalPod
+from tests.dataplane.cluster import Cluster, backend_set, pod
+from tests.dataplane.packets import CLIENTS, answer, ip, tcp, udp
+
+ROOM = 20
+# Each service's namespace, VIP and pod.
+SERVICES = {
+    "first": ("greedy", "203.0.113.1", pod(1, "a")),
+    "second": ("greedy", "203.0.113.2", pod(2, "a")),
+    "other": ("modest", "203.0.113.3", pod(3, "a")),
+}
+
+
+class Tenants:
+    def __init__(self, room, percent):
+        capacities = replace(SMALL, tcp_flows=ROOM, udp_flows=ROOM)
+        self.cluster, self.room = Cluster(capacities=capacities, namespace_percent=percent), room
+        self.node = self.cluster["a"]
+        self.node.use_pods(
+            LocalPod(namespace, each.pod, each.uid, each.addresses)
+            for namespace, _, each in SERVICES.values()
+        )
+        for name, (namespace, vip, backend) in SERVICES.items():
+            self.node.program(namespace, name, backend_set(backend, addresses=(vip,)))
+        self.sweep()
+        self._ports = itertools.count(1)
+
+    def sweep(self):
+        self.cluster.sweep("a")
+
+    def open(self, service, count):
+        """Every flow must work, whichever room it gets. Returns how many got the lasting one."""
+        _, vip, backend = SERVICES[service]
+        before = self.cluster.entries("a", f"{self.room}_flows")
+        for port in itertools.islice(self._ports, count):
+            if self.room == "tcp":
+                journey = self.cluster.connect("a", vip=vip, port=port)
+            else:
+                journey = self.cluster.send("a", ip(CLIENTS[0], vip) / udp(port=port).payload)
+            assert (journey.pod, self.cluster.leave("a", answer(journey.packet)).src) == (backend.id, vip)
+        return self.cluster.entries("a", f"{self.room}_flows") - before
+
+
+@pytest.fixture(params=["tcp", "udp"])
+def room(request):
+    return request.param
+
+
+def test_a_namespace_stops_at_its_share_however_many_services_and_sweeps(room, caplog):
+    tenants = Tenants(room, 75)
+
+    assert (tenants.open("first", 10), tenants.open("second", 10)) == (10, 5)
+    tenants.sweep()
+    tenants.sweep()
+
+    assert tenants.open("first", 3) == 0
+    assert tenants.node.plane.counters()["event_flow_quota_reached"] == 8
+    assert caplog.text.count(f"namespace greedy has its 75% of the {room} flow table") == 1
+
+
+def test_another_namespace_gets_its_share_of_what_is_left(room):
+    tenants = Tenants(room, 60)
+    assert tenants.open("first", ROOM) == 12
+    tenants.sweep()
+
+    assert tenants.open("other", ROOM) == (ROOM - 12) * 60 // 100
+
+
+def test_flows_that_end_give_their_place_back(room):
+    tenants = Tenants(room, 50)
+    tenants.open("first", ROOM)
+
+    tenants.cluster.age("a", room, 301)
+    tenants.sweep()
+
+    assert tenants.open("second", ROOM) == 10
+
+
+def test_at_100_percent_a_namespace_gets_the_whole_room(room):
+    tenants = Tenants(room, 100)
+
+    assert tenants.open("first", ROOM + 1) == ROOM
+    assert tenants.node.plane.counters()["event_flow_quota_reached"] == 0
+
+
+def test_the_count_may_wrap():
+    tenants = Tenants("tcp", 50)
+    tenants.node.plane.maps["quotas"].view(layout.QUOTA)["admitted"] = 2**32 - 3
+    tenants.cluster.send("a", tcp(flags="S", vip=SERVICES["first"][1], port=60000))
+    tenants.sweep()
+
+    assert tenants.open("first", ROOM) == 10
+
+
+def test_a_service_that_is_added_later_shares_its_namespaces_quota():
+    tenants = Tenants("tcp", 50)
+    namespace, vip, backend = SERVICES["second"]
+    tenants.node.services.keep_only({"greedy/first"})
+    tenants.open("first", 8)
+
+    tenants.node.program(namespace, "second", backend_set(backend, addresses=(vip,)))
+    tenants.sweep()
+
+    assert tenants.open("second", 8) == 2
