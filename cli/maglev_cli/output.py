@@ -8,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from maglev.addresses import is_ipv6
+
 
 class CommandError(Exception):
     """Ends the command with status 1. Each argument is one message for standard error."""
@@ -52,4 +54,4 @@ def print_columns(headings: Sequence[str], rows: Iterable[Sequence[object]], ind
 
 
 def endpoint(address: str, port: int) -> str:
-    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+    return f"[{address}]:{port}" if is_ipv6(address) else f"{address}:{port}"

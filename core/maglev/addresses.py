@@ -14,8 +14,12 @@ class Family(StrEnum):
     IPV6 = "IPv6"
 
 
+def is_ipv6(address: str) -> bool:
+    return ":" in address
+
+
 def family_of(address: str) -> Family:
-    return Family.IPV6 if ":" in address else Family.IPV4
+    return Family.IPV6 if is_ipv6(address) else Family.IPV4
 
 
 def parse_address(text: str) -> Address:

@@ -5,7 +5,7 @@ from collections.abc import Set as AbstractSet
 
 import xxhash
 
-from maglev.addresses import AddressRange, family_of, parse_address
+from maglev.addresses import AddressRange, family_of, is_ipv6, parse_address
 from maglev.backendset import BackendSet, BackendState
 from maglev.options import TrafficPolicy
 from maglev.pool import AnnouncementType
@@ -21,7 +21,7 @@ def origins_of(backend_set: BackendSet) -> dict[str, Origins]:
     for address in backend_set.addresses:
         holders: dict[BackendState, set[str | None]] = {}
         for backend in backend_set.backends:
-            if any((":" in each) == (":" in address) for each in backend.addresses):
+            if any(is_ipv6(each) == is_ipv6(address) for each in backend.addresses):
                 holders.setdefault(backend.state, set()).add(backend.node)
         # Backends that were active may still have connections, which need the route.
         former = holders.get(BackendState.DRAINING, set()) | holders.get(BackendState.DOWN, set())
@@ -73,7 +73,7 @@ class Announcers:
 
     def selected(self, rule: Rule, address: str) -> Mapping[str, RosterNode]:
         """The nodes that a rule of this roster selects. For BGP, one of its peers must select them too."""
-        key = (id(rule), ":" in address)
+        key = (id(rule), is_ipv6(address))
         if key not in self._selected:
             peers = self.peers_for(rule, address)
             self._selected[key] = {

@@ -11,6 +11,7 @@ from aiohttp import web
 from maglev.auth import Authenticator
 from maglev.report import NodeReport, ReportRequest
 from maglev.roster import Roster
+from maglev.waiting import until_beat, wait_at_most
 from maglev_agent.dataplane.pins import Pins
 from maglev_agent.dataplane.plane import Capacities, DataPlane
 from maglev_agent.handoff.claims import CLAIMS_PATH
@@ -122,16 +123,14 @@ class Agent:
             self._wake.clear()
             await parts.reconciler.reconcile(self._wanted)
             self._is_programmed = True
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(RETRY_SECONDS if parts.reconciler.wants_retry else None):
-                    await self._wake.wait()
+            await wait_at_most(self._wake, RETRY_SECONDS if parts.reconciler.wants_retry else None)
 
     async def _keep_up(self, parts: Parts) -> None:
         while True:
             began = time.thread_time()
             if self._is_programmed:
                 parts.services.tracking.run()
-            await asyncio.sleep(max(UPKEEP_SECONDS, 20 * (time.thread_time() - began)))
+            await asyncio.sleep(max(until_beat(UPKEEP_SECONDS), 20 * (time.thread_time() - began)))
 
     def routes(self) -> list[web.RouteDef]:
         return [web.post(CLAIMS_PATH, self._take_claims)]

@@ -14,6 +14,7 @@ import aiohttp
 import xxhash
 from yarl import URL
 
+from maglev.addresses import is_ipv6
 from maglev.backendset import Backend, BackendSet, BackendState, HealthCheck
 from maglev.options import Protocol
 from maglev_agent.wanted import LocalPod, Wanted
@@ -159,8 +160,8 @@ def _checkers(address: str, nodes: frozenset[str]) -> list[str]:
 
 def _address_of(spec: BackendSet, backend: Backend) -> str | None:
     """The first in a family that the service has."""
-    served = {":" in vip for vip in spec.addresses}
-    return next((address for address in backend.addresses if (":" in address) in served), None)
+    served = {is_ipv6(vip) for vip in spec.addresses}
+    return next((address for address in backend.addresses if is_ipv6(address) in served), None)
 
 
 def _tcp_port_of(spec: BackendSet, backend: Backend) -> int | None:

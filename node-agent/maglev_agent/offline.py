@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from maglev.addresses import is_ipv6
 from maglev.backendset import BackendSet
 from maglev.keys import ClusterKeys
 from maglev.roster import Roster
@@ -71,13 +72,13 @@ class OfflineNode:
     def _route(self) -> None:
         nodes = self.services.nodes
         nodes.update(self._roster, self._outside_hosts)
-        sources = {":" in address: address for address in reversed(nodes.own_addresses)}
+        sources = {is_ipv6(address): address for address in reversed(nodes.own_addresses)}
         hops: Mapping[str, NextHop] = {
             address: NextHop(
-                _INTERFACE, OWN_MAC, mac_of(address), sources[":" in address], self.uplink.mtu, True
+                _INTERFACE, OWN_MAC, mac_of(address), sources[is_ipv6(address)], self.uplink.mtu, True
             )
             for address in nodes.destinations
-            if (":" in address) in sources
+            if is_ipv6(address) in sources
         }
         nodes.route(hops, [self.uplink])
 

@@ -1,8 +1,8 @@
 """Everything that only the leader does. Each term starts afresh from what the API server has."""
 
 import asyncio
-from contextlib import suppress
 
+from maglev.waiting import wait_at_most
 from maglev_kube.api import Api, Selection
 from maglev_kube.informer import Informer
 from maglev_kube.resources import BACKEND_SETS
@@ -50,9 +50,9 @@ async def lead(api: Api, settings: Settings, cluster: Cluster, identity: str) ->
                     await done.wait()
                 publisher.adopt_published_sets()
                 tasks.create_task(reports.run())
-                await _wait_at_most(reports.asked_all, FIRST_REPORTS_SECONDS)
+                await wait_at_most(reports.asked_all, FIRST_REPORTS_SECONDS)
                 tasks.create_task(publisher.run())
-                await _wait_at_most(publisher.caught_up, HEAD_START_SECONDS)
+                await wait_at_most(publisher.caught_up, HEAD_START_SECONDS)
                 tasks.create_task(PoolStatusWriter(api, cluster, book, recorder).run())
                 tasks.create_task(LoadBalancers(api, settings, cluster, recorder).run())
                 if settings.in_cluster_services:
@@ -62,8 +62,3 @@ async def lead(api: Api, settings: Settings, cluster: Cluster, identity: str) ->
                 tasks.create_task(PeerStatusWriter(api, cluster, reports, recorder).run())
     finally:
         metrics.step_down()
-
-
-async def _wait_at_most(event: asyncio.Event, seconds: float) -> None:
-    with suppress(TimeoutError):
-        await asyncio.wait_for(event.wait(), seconds)

@@ -5,12 +5,13 @@ import logging
 import random
 import time
 from collections.abc import Callable, Mapping
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from dataclasses import dataclass, field
 
 from maglev.report import ReportRequest, ServiceReport, Settlement
 from maglev.roster import Roster, RosterNode
 from maglev.settlement import Reading, claims_age, is_unsettled, merge_report
+from maglev.waiting import wait_at_most
 from maglev_operator import metrics
 from maglev_operator.agent_client import AgentClient, ReportError
 from maglev_operator.keys import KeyKeeper
@@ -173,9 +174,7 @@ class Reports:
             await asyncio.sleep(pause * random.uniform(0.8, 1.2))
             state.hurry.clear()
             if time.monotonic() - self._published_at > POLL_SECONDS and pause < POLL_SECONDS:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(POLL_SECONDS - pause):
-                        await state.hurry.wait()
+                await wait_at_most(state.hurry, POLL_SECONDS - pause)
 
     def _accept(self, state: NodeState, update: Reading) -> None:
         known = state.reading.report if state.reading else None

@@ -80,11 +80,7 @@ def draw_service(service: Overview) -> RenderableType:
     parts: list[RenderableType] = [
         Text.assemble((f"{service.namespace}/{service.name}", "bold"), "  ", _state(service)),
         *(Text.assemble((f"{label:<11}", "dim"), printable(text)) for label, text in facts.items() if text),
-        *(
-            Text.assemble((f"{each.reason}: ", "red"), printable(each.message))
-            for each in status.conditions
-            if each.type != ConditionType.READY and (each.status == "True") == (each.type == "Degraded")
-        ),
+        *(Text.assemble((f"{each.reason}: ", "red"), printable(each.message)) for each in _faults(status)),
     ]
     if service.backends:
         parts += ["", _backend_table(service.backends)]
@@ -93,6 +89,23 @@ def draw_service(service: Overview) -> RenderableType:
             _note(f"{status.balance.omitted_backends} backends with fewer connections are left out.")
         )
     return Group(*parts, *([_note(service.note)] if service.note else []))
+
+
+def _faults(status: ServiceStatus) -> list[Condition]:
+    """The conditions that are not as they should be, less any that another one repeats."""
+    faults = {
+        (each.reason, each.message): each
+        for each in status.conditions
+        if each.type != ConditionType.READY and (each.status == "True") == (each.type == "Degraded")
+    }
+    return [
+        each
+        for each in faults.values()
+        if not any(
+            other is not each and other.reason == each.reason and each.message in other.message
+            for other in faults.values()
+        )
+    ]
 
 
 def _backend_table(rows: Sequence[BackendRow]) -> Table:

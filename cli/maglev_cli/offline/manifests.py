@@ -42,6 +42,9 @@ class Manifest:
     def labels(self) -> dict[str, str]:
         return self.body["metadata"].get("labels") or {}
 
+    def is_owned_by(self, kind: str) -> bool:
+        return any(owner.get("kind") == kind for owner in self.body["metadata"].get("ownerReferences") or ())
+
     def describe(self, problem: Problem) -> str:
         return f"{self.file}: {self.kind} {self.namespace}{'/' * bool(self.namespace)}{self.name}: {problem}"
 

@@ -98,6 +98,9 @@ class _Run:
                 held = (each.body.get("status") or {}).get("addresses") or ()
                 yield self._applicant(each, ServiceSpec.parse(each.body.get("spec")), tuple(held))
         for each in self._manifests.of_kind("Service"):
+            # The operator made it for clients inside the cluster. It has our class, and its owner's address.
+            if each.is_owned_by("MaglevService"):
+                continue
             has_own = self._manifests.get("MaglevService", each.namespace, each.name)
             if loadbalancer.is_ours(each.body, default_class=True) and not has_own:
                 with self._blaming(each):

@@ -19,6 +19,10 @@ class Shape(SpecModel):
     model_config = ConfigDict(extra="ignore")
 
 
+class Owner(Shape):
+    kind: Text = None
+
+
 class Metadata(Shape):
     name: Text = None
     generate_name: Text = None
@@ -27,6 +31,7 @@ class Metadata(Shape):
     creation_timestamp: Text = None
     labels: dict[str, Any] = Field(default={})
     annotations: dict[str, Any] = Field(default={})
+    owner_references: list[Owner] = Field(default=[])
 
 
 class Object(Shape):

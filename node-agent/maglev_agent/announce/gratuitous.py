@@ -4,6 +4,8 @@ import socket
 import struct
 from ipaddress import IPv6Address, ip_address
 
+from maglev.addresses import is_ipv6
+
 _BROADCAST = b"\xff" * 6
 _ALL_NODES = IPv6Address("ff02::1").packed
 _ALL_NODES_MAC = b"\x33\x33" + _ALL_NODES[-4:]
@@ -16,7 +18,7 @@ _TARGET_MAC_OPTION = 2
 
 def announcements(address: str, mac: bytes) -> list[bytes]:
     packed = ip_address(address).packed
-    if ":" in address:
+    if is_ipv6(address):
         return [_advertisement(packed, mac)]
     # RFC 5227 asks for a request, but some hosts heed only a reply.
     return [_arp(_ARP_REQUEST, packed, mac, bytes(6)), _arp(_ARP_REPLY, packed, mac, mac)]

@@ -9,6 +9,7 @@ from collections.abc import Set as AbstractSet
 
 import numpy as np
 
+from maglev.addresses import is_ipv6
 from maglev_agent.announce import gratuitous
 from maglev_agent.dataplane import layout
 from maglev_agent.dataplane.objects import Mirror
@@ -41,7 +42,7 @@ class Layer2:
             return
         self._map.replace({_key(*answer): answer[1].mac for answer in answers})
         self._groups.keep(
-            {(gratuitous.solicited_node_group(vip), link.index) for vip, link in answers if ":" in vip}
+            {(gratuitous.solicited_node_group(vip), link.index) for vip, link in answers if is_ipv6(vip)}
         )
         self._schedule = {answer: self._schedule.get(answer, (0.0, 0)) for answer in answers}
         before, self.addresses = self.addresses, {address for address, _ in answers}

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address
 
 import xxhash
 
-from maglev.addresses import family_of
+from maglev.addresses import family_of, is_ipv6
 from maglev.announcing import Announcers, Origins
 from maglev.pool import AnnouncementType
 from maglev.roster import BgpPeer, RosterNode
@@ -41,5 +41,5 @@ def _with_source(peer: BgpPeer, node: RosterNode) -> BgpPeer:
 
 
 def _router_id(node: RosterNode) -> int:
-    ipv4 = next((address for address in node.addresses if ":" not in address), None)
+    ipv4 = next((address for address in node.addresses if not is_ipv6(address)), None)
     return int(IPv4Address(ipv4)) if ipv4 else xxhash.xxh32_intdigest(node.name.encode()) or 1

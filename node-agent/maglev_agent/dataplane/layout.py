@@ -9,6 +9,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from maglev.addresses import is_ipv6
 from maglev.options import Protocol
 from maglev_agent.dataplane.btf import Btf
 
@@ -96,7 +97,7 @@ def record(dtype: np.dtype[np.void], **fields: Any) -> Records:
 
 
 def pack_address(address: str) -> bytes:
-    if ":" in address:
+    if is_ipv6(address):
         return socket.inet_pton(socket.AF_INET6, address)
     return IPV4_PREFIX + socket.inet_pton(socket.AF_INET, address)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from maglev.addresses import is_ipv6
 from maglev.roster import Roster
 from maglev_agent.dataplane import layout
 from maglev_agent.dataplane.arena import NoRoomError
@@ -22,7 +23,7 @@ _TUNNEL_BYTES = 12 + 8
 
 
 def ip_header_bytes(address: str) -> int:
-    return 40 if ":" in address else 20
+    return 40 if is_ipv6(address) else 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,13 +74,15 @@ class Nodes:
         for node in roster.nodes:
             if node.name == self._own_name:
                 self.own_addresses = node.addresses
-        sources = {":" in address: address for address in reversed(self.own_addresses)}
+        sources = {is_ipv6(address): address for address in reversed(self.own_addresses)}
         self.peers = {}
         for node in roster.nodes:
-            address = next((address for address in node.addresses if (":" in address) in sources), None)
+            address = next((address for address in node.addresses if is_ipv6(address) in sources), None)
             if address and node.name != self._own_name:
                 number = self._number(address, outside=False)
-                self.peers[node.name] = Peer(node.name, number, address, sources[":" in address], node.ready)
+                self.peers[node.name] = Peer(
+                    node.name, number, address, sources[is_ipv6(address)], node.ready
+                )
         wanted = {peer.number for peer in self.peers.values()}
         wanted.update(self._number(address, outside=True) for address in outside_hosts)
         for key, number in list(self._numbers.items()):

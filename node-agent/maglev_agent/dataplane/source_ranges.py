@@ -6,6 +6,7 @@ from ipaddress import ip_network
 
 import xxhash
 
+from maglev.addresses import is_ipv6
 from maglev_agent.dataplane import layout
 from maglev_agent.dataplane.objects import u32
 from maglev_agent.dataplane.plane import DataPlane
@@ -25,7 +26,7 @@ class SourceRanges:
     def store(self, ranges: Sequence[str], vip: str) -> int:
         """Returns the name of the list for a VIP."""
         # IPv4 addresses are kept inside IPv6's, so ::/0 would cover them too.
-        ranges = [text for text in ranges if (":" in text) == (":" in vip)]
+        ranges = [text for text in ranges if is_ipv6(text) == is_ipv6(vip)]
         if not ranges:
             return 0
         name = xxhash.xxh3_64_intdigest(" ".join(sorted(ranges)).encode())

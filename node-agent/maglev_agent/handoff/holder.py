@@ -1,12 +1,12 @@
 """Decides when to sweep, gives each node its claims, and knows up to when all of them were delivered."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Callable
 
 import numpy as np
 
+from maglev.waiting import wait_at_most
 from maglev_agent.dataplane.layout import C
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.handoff.sender import ClaimSender, Order, by_fingerprint
@@ -75,9 +75,7 @@ class Holder:
         ended_at = took = 0.0
         try:
             while True:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(TICK_SECONDS):
-                        await self._wake.wait()
+                await wait_at_most(self._wake, TICK_SECONDS)
                 self._wake.clear()
                 if not is_programmed():
                     continue

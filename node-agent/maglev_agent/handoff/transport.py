@@ -7,6 +7,7 @@ from collections.abc import Callable
 import aiohttp
 from aiohttp import web
 
+from maglev.addresses import is_ipv6
 from maglev.auth import Authenticator, AuthError
 from maglev_agent.dataplane.nodes import Peer
 from maglev_agent.handoff.claims import CLAIMS_PATH, Message, Receipt
@@ -29,7 +30,7 @@ class ClaimTransport:
         await self._client.close()
 
     async def post(self, peer: Peer, message: Message) -> Receipt:
-        host = f"[{peer.address}]" if ":" in peer.address else peer.address
+        host = f"[{peer.address}]" if is_ipv6(peer.address) else peer.address
         try:
             async with self._turns:
                 sealed = self._authenticator().seal(CLAIMS_PATH, peer.name, message.pack())

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from subprocess import PIPE
 
 from maglev.options import Protocol
+from maglev.waiting import wait_at_most
 from maglev_agent.host.ruleset import FAMILY, REMOVE_TABLE, TABLE, Json, Ruleset
 
 log = logging.getLogger(__name__)
@@ -56,9 +57,7 @@ class Firewall:
         while True:
             due = loop.time() + CHECK_SECONDS
             while loop.time() < due:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout_at(due):
-                        await self._changed.wait()
+                await wait_at_most(self._changed, due - loop.time())
                 self._changed.clear()
                 await self._write()
             await self._check()

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
+from maglev.addresses import is_ipv6
+
 # A decoded pyroute2 message.
 Message = Any
 
@@ -151,7 +153,7 @@ class Netlink:
 
 
 def _name(neighbour: Neighbour) -> dict[str, object]:
-    family = socket.AF_INET6 if ":" in neighbour.address else socket.AF_INET
+    family = socket.AF_INET6 if is_ipv6(neighbour.address) else socket.AF_INET
     return {"ifindex": neighbour.link, "dst": neighbour.address, "family": family}
 
 

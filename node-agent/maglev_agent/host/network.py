@@ -1,7 +1,6 @@
 """Finds the uplinks and the next hop to each destination, and keeps both current."""
 
 import asyncio
-import contextlib
 import socket
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -9,6 +8,8 @@ from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from pyroute2 import AsyncIPRoute
 
+from maglev.addresses import is_ipv6
+from maglev.waiting import wait_at_most
 from maglev_agent.host import sysctls
 from maglev_agent.host.events import Events, EventsLostError, Subject
 from maglev_agent.host.neighbours import Neighbours
@@ -73,8 +74,8 @@ class HostNetwork:
             )
         problems += sysctls.find_problems(
             self.uplinks,
-            ipv4=any(":" not in address for address in self._own_addresses),
-            ipv6=any(":" in address for address in self._own_addresses),
+            ipv4=any(not is_ipv6(address) for address in self._own_addresses),
+            ipv6=any(is_ipv6(address) for address in self._own_addresses),
             default_route_links={
                 link.name
                 for link in self._links.values()
@@ -106,9 +107,7 @@ class HostNetwork:
         loop = asyncio.get_running_loop()
         loop.add_reader(events.socket, self._wake.set)
         try:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(ROUND_SECONDS):
-                    await self._wake.wait()
+            await wait_at_most(self._wake, ROUND_SECONDS)
         finally:
             loop.remove_reader(events.socket)
         if not self._outdated:

@@ -4,6 +4,7 @@ import socket
 from dataclasses import dataclass
 from typing import Any
 
+from maglev.addresses import is_ipv6
 from maglev.options import Protocol
 from maglev_agent.dataplane.layout import C
 
@@ -140,4 +141,4 @@ def _meta(key: str) -> Json:
 
 
 def _ip_of(address: str) -> str:
-    return "ip6" if ":" in address else "ip"
+    return "ip6" if is_ipv6(address) else "ip"

@@ -6,6 +6,7 @@ import socket
 from collections.abc import Callable
 from enum import IntEnum
 
+from maglev.addresses import is_ipv6
 from maglev.auth import Authenticator, AuthError
 from maglev_agent.dataplane.nodes import Peer
 
@@ -41,7 +42,7 @@ class Datagrams:
         self._handlers[topic] = handler
 
     def send(self, peer: Peer, topic: Topic, body: bytes) -> None:
-        mapped = self._socket.family == socket.AF_INET6 and ":" not in peer.address
+        mapped = self._socket.family == socket.AF_INET6 and not is_ipv6(peer.address)
         message = self._authenticator().seal(_PURPOSE, peer.name, bytes([topic]) + body)
         with contextlib.suppress(OSError):
             self._socket.sendto(message, (f"::ffff:{peer.address}" if mapped else peer.address, self._port))

@@ -4,6 +4,7 @@ import contextlib
 import socket
 import struct
 
+from maglev.addresses import is_ipv6
 from maglev_agent.dataplane import layout
 from maglev_agent.dataplane.layout import C
 from maglev_agent.dataplane.plane import DataPlane
@@ -22,7 +23,7 @@ class ProbeSender:
         """An answer sets `answered` of node `number` to `stamp`."""
         token = self._plane.settings["probe_token"]
         probe = layout.record(layout.PROBE, token=token, stamp=stamp, node=number).tobytes()
-        family = socket.AF_INET6 if ":" in address else socket.AF_INET
+        family = socket.AF_INET6 if is_ipv6(address) else socket.AF_INET
         # A probe that cannot be sent is a probe that is missed.
         with contextlib.suppress(OSError):
             destination = (address, C.GRE_IN_UDP_PORT if in_udp else 0)

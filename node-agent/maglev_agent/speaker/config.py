@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
+from maglev.addresses import is_ipv6
 from maglev_agent.speaker.exchange import Session
 
 # BIRD's strings have no escapes, and Linux takes 80 bytes.
@@ -42,7 +43,7 @@ def render(
 
 
 def _family(session: Session) -> tuple[str, int]:
-    return ("ipv6", 128) if ":" in session.peer.address else ("ipv4", 32)
+    return ("ipv6", 128) if is_ipv6(session.peer.address) else ("ipv4", 32)
 
 
 def _routes(session: Session) -> Iterator[str]:

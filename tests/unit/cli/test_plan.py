@@ -163,6 +163,21 @@ def test_services_of_type_load_balancer_are_planned_unless_anothers(plan, load_b
     assert plan([*web(1), service]).json == plan(web(1)).json
 
 
+def test_the_service_for_clients_inside_the_cluster_is_not_planned(plan):
+    spec = {"type": "LoadBalancer", "loadBalancerClass": "maglev.lb/maglev", "ports": [{"port": 80}]}
+    status = {"loadBalancer": {"ingress": [{"ip": "203.0.113.10"}]}}
+    inside = resource("Service", "maglev-web", spec=spec, status=status)
+    owner = {"apiVersion": "maglev.lb/v1alpha1", "kind": "MaglevService", "name": "web", "controller": True}
+    inside["metadata"]["ownerReferences"] = [owner]
+    assert plan([*web(1), inside]) == plan(web(1))
+
+    owner |= {"apiVersion": "example.com/v1", "kind": "Gateway"}
+    assert [each["name"] for each in plan([inside]).json["services"]] == ["maglev-web"]
+
+    inside["metadata"]["ownerReferences"] = ["web"]
+    assert "metadata.ownerReferences[0]" in plan([inside]).err
+
+
 def test_a_published_backend_set_supplies_the_history(plan):
     def planned(documents, before=None):
         (service,) = plan_manifests(Manifests(("", each) for each in documents), before).services
