@@ -24,6 +24,7 @@ from maglev_operator.workqueue import WorkQueue
 MANAGED_BY_LABEL = "endpointslice.kubernetes.io/managed-by"
 MAX_NAME_LENGTH = 63
 MAX_ENDPOINTS_PER_SLICE = 1000
+USUAL_ENDPOINTS_PER_SLICE = 250
 # The API server takes no more in one slice.
 MAX_PORTS_PER_SLICE = 100
 # Lets the backend set reach the nodes first, and gathers a burst of changes into one write.
@@ -121,7 +122,7 @@ class InClusterServices:
     async def _write_slices(
         self, owner: MaglevService, spec: BackendSet, existing: dict[str, Object]
     ) -> None:
-        wanted = _slices(service_name(owner.name), spec)
+        wanted = slices_of(service_name(owner.name), spec)
         for name, content in wanted.items():
             metadata = owned_metadata(MAGLEV_SERVICES, owner.key, owner.uid, name)
             metadata["labels"] |= {
@@ -144,21 +145,23 @@ class InClusterServices:
             )
 
 
-def _slices(service: str, spec: BackendSet) -> dict[str, Object]:
+def slices_of(service: str, spec: BackendSet) -> dict[str, Object]:
     """By name. A slice has one family and one target for each port; kube-proxy keeps open connections."""
-    groups: dict[tuple[str, tuple[int, ...]], list[Object]] = defaultdict(list)
+    # Backends are dealt out by id, so that a change to a large service rewrites one slice and not all.
+    parts = 1 << (len(spec.backends) // USUAL_ENDPOINTS_PER_SLICE).bit_length()
+    groups: dict[tuple[str, tuple[int, ...], int], list[Object]] = defaultdict(list)
     for backend in spec.backends:
         if backend.state is BackendState.ACTIVE:
             for address in backend.addresses:
                 endpoint = {"addresses": [address], "conditions": {"ready": True}}
                 placed = endpoint | {"nodeName": backend.node} if backend.node else endpoint
-                groups[family_of(address).value, backend.ports].append(placed)
+                groups[family_of(address).value, backend.ports, backend.id % parts].append(placed)
     slices = {}
-    for (family, targets), endpoints in groups.items():
+    for (family, targets, part), endpoints in groups.items():
         ports = [_port(port, target) for port, target in zip(spec.ports, targets, strict=True) if target]
         for first in range(0, len(endpoints), MAX_ENDPOINTS_PER_SLICE):
             for first_port in range(0, len(ports), MAX_PORTS_PER_SLICE):
-                slices[f"{service}-{_hash(f'{family} {targets} {first} {first_port}')}"] = {
+                slices[f"{service}-{_hash(f'{family} {targets} {first + part} {first_port}')}"] = {
                     "addressType": family,
                     "ports": ports[first_port : first_port + MAX_PORTS_PER_SLICE],
                     "endpoints": endpoints[first : first + MAX_ENDPOINTS_PER_SLICE],
