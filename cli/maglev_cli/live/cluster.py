@@ -133,5 +133,8 @@ def _why_not_running(pod: Object) -> str | None:
     state = states[0] if states else {}
     if "running" in state:
         return None
+    # While an init container cannot start, the agent's own reason is only PodInitializing.
+    initial = (each["state"] for each in status.get("initContainerStatuses", ()))
+    state = next((each for each in initial if "waiting" in each), state)
     reason = next((each.get("reason") for each in state.values()), None) or status.get("phase")
     return f"its pod {pod['metadata']['name']} is not running ({reason})"

@@ -2,6 +2,7 @@ import pytest
 
 from maglev.inspection import Checkup, Interface, Path
 from maglev.report import Attachment, NodeReport, SessionReport
+from maglev_cli.live.cluster import _why_not_running
 from maglev_cli.live.diagnosis import diagnose, diagnose_operator
 
 NODES = ("a", "b", "c")
@@ -78,3 +79,21 @@ def test_the_network_is_not_blamed_for_a_node_without_the_program():
 
 def test_an_operator_without_a_ready_replica_is_a_problem():
     assert diagnose_operator([{"status": {"phase": "Pending"}}], "system").level == "problem"
+
+
+@pytest.mark.parametrize(
+    ("initial", "own", "reason"),
+    [
+        ({"waiting": {"reason": "ErrImagePull"}}, "PodInitializing", "ErrImagePull"),
+        ({"terminated": {"reason": "Completed"}}, "CrashLoopBackOff", "CrashLoopBackOff"),
+    ],
+)
+def test_a_stuck_pod_is_described_by_the_container_that_holds_it_up(initial, own, reason):
+    status = {
+        "initContainerStatuses": [{"name": "mount", "state": initial}],
+        "containerStatuses": [{"name": "agent", "state": {"waiting": {"reason": own}}}],
+    }
+    assert (
+        _why_not_running({"metadata": {"name": "a"}, "status": status})
+        == f"its pod a is not running ({reason})"
+    )
