@@ -1,4 +1,5 @@
 # For the administrator. Replace these with addresses that your network routes to the nodes.
+# Skip it if the chart's values make a pool named public: applying this would replace that pool's addresses.
 apiVersion: maglev.lb/v1alpha1
 kind: MaglevPool
 metadata:
