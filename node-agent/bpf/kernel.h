@@ -36,6 +36,7 @@ HELPER(void *, map_lookup_elem, void *map, const void *key);
 HELPER(long, map_update_elem, void *map, const void *key, const void *value, __u64 flags);
 HELPER(long, map_delete_elem, void *map, const void *key);
 HELPER(__u64, ktime_get_coarse_ns, void);
+HELPER(__u64, jiffies64, void);
 HELPER(__u32, get_prandom_u32, void);
 HELPER(long, tail_call, void *context, void *programs, __u32 index);
 HELPER(long, redirect, __u32 interface, __u64 flags);
@@ -48,8 +49,3 @@ HELPER(long, skb_store_bytes, struct __sk_buff *skb, __u32 offset, const void *f
 HELPER(long, l3_csum_replace, struct __sk_buff *skb, __u32 offset, __u64 from, __u64 to, __u64 size);
 HELPER(long, l4_csum_replace, struct __sk_buff *skb, __u32 offset, __u64 from, __u64 to, __u64 flags);
 HELPER(__s64, csum_diff, const void *from, __u32 from_size, const void *to, __u32 to_size, __u32 seed);
-
-INLINE __u32 now_seconds(void)
-{
-	return bpf_ktime_get_coarse_ns() / NANOSECONDS;
-}

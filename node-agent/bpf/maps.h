@@ -81,6 +81,7 @@ struct spending {
 };
 
 MAP(allowances, ARRAY, __u32, struct spending, ALLOWANCES, 0);
+MAP(last_tick, ARRAY, __u32, __u64, 1, 0);
 MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
 MAP(traces, PERCPU_ARRAY, __u32, struct trace, 1, 0);
 MAP(xdp_hook, PROG_ARRAY, __u32, __u32, 1, 0);
@@ -99,6 +100,20 @@ INLINE void *element(void *array, __u32 index)
 
 // Linux 6.1 takes no key or value that lies behind a SEPARATE function's argument, so these are copied.
 #define on_stack(pointer) ((typeof(*(pointer))[1]){ *(pointer) })
+
+// The clock takes a call and a division, and jiffies only a load. So the clock is read once a tick, and kept
+// beside that tick's number in one word, which CPUs can race to write.
+INLINE __u32 now_seconds(void)
+{
+	__u64 *kept = element(&last_tick, 0);
+	__u32 tick = bpf_jiffies64();
+	if (!kept)
+		return 0;
+	__u64 reading = read_once(*kept);
+	if (unlikely((__u32)reading != tick))
+		*kept = reading = bpf_ktime_get_coarse_ns() / NANOSECONDS << 32 | tick;
+	return reading >> 32;
+}
 
 INLINE void count(__u64 outcome)
 {

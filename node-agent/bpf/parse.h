@@ -246,6 +246,12 @@ SEPARATE int parse_skb_head(struct __sk_buff *skb, struct packet *packet)
 // Only an skb's head can be read directly. Pulling more in costs a copy, so it is done only on need.
 INLINE void parse_skb(struct __sk_buff *skb, struct packet *packet)
 {
+	// Every packet of the node comes by here, and most need not pay for a call.
+	struct frame frame = frame_of(skb);
+	struct ethhdr *ethernet = header_at(frame, 0, struct ethhdr);
+	packet->network = ETH_HLEN;
+	if (likely(ethernet && ethernet->h_proto == net16(ETH_P_IP) && parse_plain(frame, packet, false)))
+		return;
 	parse_skb_head(skb, packet);
 	if (likely(packet->kind == PACKET_FLOW || (packet->kind == PACKET_OTHER && packet->length)))
 		return;

@@ -86,13 +86,10 @@ INLINE int rewrite_plain_ipv4(struct __sk_buff *skb, const struct packet *packet
 	       (old_ports != new_ports && bpf_l4_csum_replace(skb, offset, old_ports, new_ports, sizeof(new_ports) | flags));
 }
 
-// Gives the packet the ports of `to`, and at one end its address. `to` runs the way the packet does.
-SEPARATE int rewrite_flow(struct __sk_buff *skb, const struct packet *packet, const struct flow_key *to, __u32 end)
+SEPARATE int rewrite_any(struct __sk_buff *skb, const struct packet *packet, const struct flow_key *to, __u32 end)
 {
 	if (!packet || !to)
 		return -1;
-	if (likely(packet->transport == ETH_HLEN + sizeof(struct ipv4) && packet->kind == PACKET_FLOW && !packet->fragment))
-		return rewrite_plain_ipv4(skb, packet, to);
 	const struct address *address = end == END_SOURCE ? &to->client : &to->server;
 	if (rewrite_address(skb, packet, packet->network, end, address))
 		return -1;
@@ -108,6 +105,14 @@ SEPARATE int rewrite_flow(struct __sk_buff *skb, const struct packet *packet, co
 	}
 	return rewrite_word(skb, packet, source_port, packet->flow.client_port, to->client_port) ||
 	       rewrite_word(skb, packet, destination_port, packet->flow.server_port, to->server_port);
+}
+
+// Gives the packet the ports of `to`, and at one end its address. `to` runs the way the packet does.
+INLINE int rewrite_flow(struct __sk_buff *skb, const struct packet *packet, const struct flow_key *to, enum end end)
+{
+	if (likely(packet->transport == ETH_HLEN + sizeof(struct ipv4) && packet->kind == PACKET_FLOW && !packet->fragment))
+		return rewrite_plain_ipv4(skb, packet, to);
+	return rewrite_any(skb, packet, to, end);
 }
 
 #define TCP_OPTION_END 0

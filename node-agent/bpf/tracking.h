@@ -19,15 +19,32 @@ INLINE enum tracking_state state_of(const struct tracked *entry)
 	return entry->backend >> 24;
 }
 
+INLINE bool tracks(const struct tracked *entry, const struct frontend *frontend, const struct packet *packet, __u32 now)
+{
+	return entry->slot_hash == packet->slot_hash && entry->frontend == frontend->number && entry->expires > now;
+}
+
+// The way with the packet's hash, if just one has it. No CPU could predict a branch on that, and with none
+// it works on, into the next packet, while the bucket comes from memory.
+INLINE struct tracked *likeliest_way(struct tracking_bucket *bucket, const struct packet *packet)
+{
+	__u64 likeliest = 0;
+#pragma unroll
+	for (int way = 1; way < TRACKING_WAYS; way++) {
+		__u64 negative_if_same = (__u64)(bucket->ways[way].slot_hash ^ packet->slot_hash) - 1;
+		opaque(negative_if_same);
+		likeliest |= negative_if_same >> 32 & way;
+	}
+	return &bucket->ways[likeliest];
+}
+
 INLINE struct tracked *find_tracked(struct tracking_bucket *bucket, const struct frontend *frontend,
 				    const struct packet *packet, __u32 now)
 {
 #pragma unroll
-	for (int way = 0; way < TRACKING_WAYS; way++) {
-		struct tracked *entry = &bucket->ways[way];
-		if (entry->slot_hash == packet->slot_hash && entry->frontend == frontend->number && entry->expires > now)
-			return entry;
-	}
+	for (int way = 0; way < TRACKING_WAYS; way++)
+		if (tracks(&bucket->ways[way], frontend, packet, now))
+			return &bucket->ways[way];
 	return NULL;
 }
 
@@ -56,8 +73,17 @@ INLINE void refresh(struct tracked *entry, const struct frontend *frontend, cons
 		state = TRACKING_OPEN;
 	}
 	entry->backend = packet->backend | state << 24;
-	entry->expires = now + (state == TRACKING_OPEN ? frontend->idle_timeout :
+	// An open flow gets an eighth more than it is owed, so that most of its packets need not write.
+	entry->expires = now + (state == TRACKING_OPEN ? frontend->idle_timeout + frontend->idle_timeout / 8 :
 				state == TRACKING_OPENING ? OPENING_SECONDS : CLOSING_SECONDS);
+}
+
+// Whether the entry is an open flow's that agrees with the slot, and would be left as it is.
+INLINE bool needs_nothing(const struct tracked *entry, const struct frontend *frontend, const struct packet *packet,
+			  __u32 now)
+{
+	return !(packet->tcp_flags & (TCP_FIN | TCP_RST)) && tracks(entry, frontend, packet, now + frontend->idle_timeout - 1) &&
+	       entry->backend == (packet->backend | TRACKING_OPEN << 24) && entry->node == packet->node;
 }
 
 // The packet comes with its slot's backend, and leaves with its flow's.
@@ -68,9 +94,9 @@ INLINE int track_with(int (*choose)(const struct frontend *, struct packet *), c
 	struct tracking_bucket *bucket = bucket_of(config, packet);
 	if (!bucket)
 		return 0;
-	// The bucket is rarely in the cache. This starts to fetch it while the clock is read.
-	(void)read_once(bucket->ways[0].expires);
 	__u32 now = now_seconds();
+	if (likely(needs_nothing(likeliest_way(bucket, packet), frontend, packet, now)))
+		return 0;
 	struct tracked *entry = find_tracked(bucket, frontend, packet, now);
 	if (entry) {
 		bool port_is_reused = state_of(entry) == TRACKING_CLOSING && is_syn(packet);

@@ -1,9 +1,13 @@
 """Ingress tracking, and its upkeep."""
 
+import time
 from dataclasses import replace
 
+import pytest
+
 from maglev.backendset import Backend
-from maglev_agent.dataplane.layout import C
+from maglev_agent.dataplane.layout import TRACKED, C
+from maglev_agent.dataplane.plane import now_seconds
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import Cluster, pod
 from tests.dataplane.packets import frame, tcp
@@ -105,3 +109,29 @@ def test_a_port_that_is_used_again_after_a_close_is_balanced_anew(cluster):
     cluster.publish(pod(2, "c"), pod(1, "b", state="Draining"), connection_tracking="Full")
 
     assert chosen(cluster["a"], [frame(tcp(flags=flags)) for flags in ("S", "FA", "A", "S")]) == [1, 1, 1, 2]
+
+
+@pytest.mark.parametrize("silent", [0, 30, 45, 299])
+def test_a_packet_keeps_its_entry_for_the_idle_timeout_and_writes_only_if_it_must(cluster, silent):
+    cluster.publish(pod(1, "b"), connection_tracking="Full")
+    entries = cluster["a"].plane.maps["tracking"].view(TRACKED)
+    chosen(cluster["a"], acks(1))
+    (position,) = entries["expires"].nonzero()[0]
+    entries["expires"][position] -= silent
+    before, sent_at = entries["expires"][position], now_seconds()
+
+    chosen(cluster["a"], acks(1))
+
+    assert sent_at + 299 <= entries["expires"][position] <= now_seconds() + 300 + 300 // 8
+    assert (entries["expires"][position] == before) == (silent < 300 // 8)
+
+
+def test_the_programs_clock_follows_the_agents(cluster):
+    cluster.publish(pod(1, "b"), connection_tracking="Full")
+    entries = cluster["a"].plane.maps["tracking"].view(TRACKED)
+    for pause, syn in zip((0, 2.1), syns(2), strict=True):
+        time.sleep(pause)
+        began = now_seconds()
+        chosen(cluster["a"], [syn])
+        # The reading may be a tick old, and an opening flow is kept for 10 s.
+        assert began - 1 <= entries["expires"].max() - 10 <= now_seconds()
