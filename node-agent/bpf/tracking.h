@@ -35,7 +35,8 @@ INLINE struct tracked *likeliest_way(struct tracking_bucket *bucket, const struc
 		opaque(negative_if_same);
 		likeliest |= negative_if_same >> 32 & way;
 	}
-	return &bucket->ways[likeliest];
+	opaque(likeliest);
+	return &bucket->ways[likeliest & (TRACKING_WAYS - 1)];
 }
 
 INLINE struct tracked *find_tracked(struct tracking_bucket *bucket, const struct frontend *frontend,
