@@ -93,56 +93,28 @@ spec:
                   required:
                   - name
               backends:
-                description: Every pod or host that may hold a flow.
-                type: array
-                items:
-                  type: object
-                  properties:
-                    id:
-                      description: Names the backend in the tunnel header. Unique in its set, never 0, and the same
-                        for a pod's life.
-                      type: integer
-                    addresses:
-                      description: At most one for each IP family, in canonical form.
-                      type: array
-                      items:
-                        type: string
-                    ports:
-                      description: The target port for each of the set's `ports`; 0 where it does not serve that
-                        one.
-                      type: array
-                      items:
-                        type: integer
-                    node:
-                      description: The holder. Absent for a host outside the cluster.
-                      type: string
-                    pod:
-                      description: The pod's name.
-                      type: string
-                    uid:
-                      description: The pod's UID, to which its flows are bound.
-                      type: string
-                    groups:
-                      description: Indexes into the set's `groups`; absent means [0]. Empty for a pod that left
-                        its Services but still holds flows.
-                      type: array
-                      items:
-                        type: integer
-                    weight:
-                      description: Its weight within its groups; absent means 1.
-                      type: integer
-                    state:
-                      description: Absent means Active.
-                      type: string
-                      enum:
-                      - Active
-                      - Warming
-                      - Draining
-                      - Down
-                  required:
-                  - id
-                  - addresses
-                  - ports
+                description: 'Every pod or host that may hold a flow. It is a list, and each item has:
+
+                  - id: Names the backend in the tunnel header. Unique in its set, never 0, and the same for a pod''s
+                  life.
+
+                  - addresses: At most one for each IP family, in canonical form.
+
+                  - ports: The target port for each of the set''s `ports`; 0 where it does not serve that one.
+
+                  - node: The holder. Absent for a host outside the cluster.
+
+                  - pod: The pod''s name.
+
+                  - uid: The pod''s UID, to which its flows are bound.
+
+                  - groups: Indexes into the set''s `groups`; absent means [0]. Empty for a pod that left its Services
+                  but still holds flows.
+
+                  - weight: Its weight within its groups; absent means 1.
+
+                  - state: Absent means Active.'
+                x-kubernetes-preserve-unknown-fields: true
               algorithm:
                 type: string
                 enum:

@@ -40,6 +40,8 @@ class Kind:
     status: type[BaseModel] | None
     columns: tuple[Column, ...]
     namespaced: bool = True
+    # Lists in the spec that only our programs check.
+    unchecked: tuple[str, ...] = ()
 
     @property
     def plural(self) -> str:
@@ -110,12 +112,15 @@ KINDS = (
             Column("Algorithm", ".spec.algorithm"),
             Column("Generation", ".metadata.generation", "integer"),
         ),
+        unchecked=("backends",),
     ),
 )
 
 
 def render(kind: Kind) -> str:
     properties = {"spec": _schema_of(kind.spec)}
+    for name in kind.unchecked:
+        properties["spec"]["properties"][name] = _unchecked(properties["spec"]["properties"][name])
     if kind.status:
         properties["status"] = {"description": "What the operator last observed.", **_schema_of(kind.status)}
         conditions = properties["status"]["properties"].get("conditions", {})
@@ -166,6 +171,13 @@ class _PlainDumper(yaml.SafeDumper):
 def _schema_of(model: type[BaseModel]) -> Schema:
     schema = model.model_json_schema()
     return _structural(schema, schema.pop("$defs", {}), with_defaults=issubclass(model, SpecModel))
+
+
+def _unchecked(listing: Schema) -> Schema:
+    """Checking thousands of objects takes the API server three times as long as storing them."""
+    fields = (f"- {name}: {field['description']}" for name, field in listing["items"]["properties"].items())
+    description = "\n".join((f"{listing['description']} It is a list, and each item has:", *fields))
+    return {"description": description, "x-kubernetes-preserve-unknown-fields": True}
 
 
 def _structural(node: Schema, definitions: Mapping[str, Schema], *, with_defaults: bool) -> Schema:

@@ -125,17 +125,18 @@ class ServiceReports:
             self._service_of[frontend] = key
             for backend, number in self._services.targets.by_frontend.get(frontend, {}).items():
                 numbers.setdefault(backend, []).append(number)
-        reports = []
-        for backend in sorted(numbers):
-            connections, size, open_connections, _ = self._counts[numbers[backend]].sum(axis=0).tolist()
-            reports.append(
-                BackendReport(
-                    id=backend,
-                    connections=connections,
-                    bytes=size,
-                    open_connections=open_connections,
-                    healthy=health.get(backend),
-                    refused=refused.get(backend),
-                )
+        ids = sorted(numbers)
+        totals = np.zeros((len(ids), self._counts.shape[1]), np.int64)
+        rows = [row for row, backend in enumerate(ids) for _ in numbers[backend]]
+        np.add.at(totals, rows, self._counts[[number for backend in ids for number in numbers[backend]]])
+        return tuple(
+            BackendReport(
+                id=backend,
+                connections=connections,
+                bytes=size,
+                open_connections=open_connections,
+                healthy=health.get(backend),
+                refused=refused.get(backend),
             )
-        return tuple(reports)
+            for backend, (connections, size, open_connections, _) in zip(ids, totals.tolist(), strict=True)
+        )

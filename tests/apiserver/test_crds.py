@@ -92,3 +92,4 @@ def test_kubectl_takes_the_examples_and_explains_the_fields(server, tmp_path):
 
     eventually(lambda: f"apis/{crds.GROUP}" in server.client.text("/openapi/v3"))
     assert "0 drains" in " ".join(run(*kubectl, "explain", "mgs.spec.backends.weight").split())
+    assert "uid: The pod's UID" in " ".join(run(*kubectl, "explain", "mgbs.spec.backends").split())

@@ -83,6 +83,8 @@ def test_a_backend_set_that_is_edited_or_deleted_is_put_back(tenant, client):
     good = tenant.backend_set()
     client.patch(BACKEND_SETS, tenant.name, "web", spec={"backends": [], "addresses": ["192.0.2.1"]})
     eventually(lambda: tenant.backend_set() == good)
+    client.patch(BACKEND_SETS, tenant.name, "web", spec={"backends": "not even a list"})
+    eventually(lambda: tenant.get(BACKEND_SETS)["spec"] == good.as_spec())
     tenant.delete(BACKEND_SETS)
     eventually(lambda: tenant.backend_set() == good)
     tenant.wait_for("Ready")

@@ -54,7 +54,12 @@ class Cluster:
 
     async def backend_set(self, name: str) -> BackendSet | None:
         found = await self.api.get(resources.BACKEND_SETS, self.namespace, name)
-        return BackendSet.model_validate(found["spec"]) if found else None
+        try:
+            return BackendSet.model_validate(found["spec"]) if found else None
+        except ValidationError:
+            raise CommandError(
+                f"the MaglevBackendSet {name} cannot be read: it was edited, or is a later release's"
+            ) from None
 
     async def served_set(self, name: str) -> BackendSet:
         await self.service(name)

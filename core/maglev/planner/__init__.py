@@ -7,7 +7,7 @@ from maglev.addresses import family_of
 from maglev.backendset import Backend, BackendSet, BackendState, Group, HealthCheck, Port, RingSize
 from maglev.planner import checks
 from maglev.planner.anchors import with_anchors
-from maglev.planner.endpoints import CandidateReader
+from maglev.planner.endpoints import Candidate, CandidateReader
 from maglev.planner.identity import assign_ids
 from maglev.planner.inputs import KubeObject, Observations, Plan, Sources, Vetting
 from maglev.planner.pods import WEIGHT_LABEL
@@ -29,6 +29,8 @@ __all__ = [
 
 _NOTHING_OBSERVED = Observations()
 _NO_SET = BackendSet(addresses=(), ports=())
+_COPIED = ("addresses", "ports", "node", "pod", "uid", "groups", "weight")
+_read_copied = attrgetter(*_COPIED)
 
 
 def plan_backend_set(
@@ -49,21 +51,9 @@ def plan_backend_set(
     checks.check_backend_count(len(listed))
 
     candidates = assign_ids(listed, previous.backends)
-    states = decide_states(spec, candidates, {backend.id: backend for backend in previous.backends}, observed)
-    backends = [
-        Backend(
-            id=id_,
-            addresses=each.addresses,
-            ports=each.ports,
-            node=each.node,
-            pod=each.pod,
-            uid=each.uid,
-            groups=each.groups,
-            weight=each.weight,
-            state=states[id_],
-        )
-        for id_, each in candidates.items()
-    ]
+    before = {backend.id: backend for backend in previous.backends}
+    states = decide_states(spec, candidates, before, observed)
+    backends = [_backend(id_, each, states[id_], before.get(id_)) for id_, each in candidates.items()]
     backends += _departed(previous, ports, candidates.keys(), observed)
 
     backend_set = BackendSet(
@@ -89,6 +79,14 @@ def plan_backend_set(
     checks.check_limits(backend_set)
     warnings = checks.abridge([*reader.warnings, *checks.find_weaknesses(backend_set, observed)])
     return Plan(backend_set, warnings, checks.explain_unavailability(backend_set, warnings))
+
+
+def _backend(id_: int, candidate: Candidate, state: BackendState, before: Backend | None) -> Backend:
+    """An unchanged backend stays the same object, which is quicker both to make and to compare."""
+    values = _read_copied(candidate)
+    if before and before.state is state and _read_copied(before) == values:
+        return before
+    return Backend(id=id_, state=state, **dict(zip(_COPIED, values, strict=True)))
 
 
 def _departed(
