@@ -43,8 +43,10 @@ def stamped(
 def accepted(refusal: Sequence[Problem], *, has_fallback: bool) -> Condition:
     if not refusal:
         return condition(ConditionType.ACCEPTED, True, "Accepted", "The spec is in force")
-    fallback = ". The last accepted spec stays in force" if has_fallback else ""
-    return condition(ConditionType.ACCEPTED, False, refusal[0].reason, some(refusal, "; ") + fallback)
+    message = some(refusal, "; ")
+    if has_fallback:
+        message += f"{'' if message.endswith('?') else '.'} The last accepted spec stays in force"
+    return condition(ConditionType.ACCEPTED, False, refusal[0].reason, message)
 
 
 def not_published() -> list[Condition]:

@@ -80,6 +80,8 @@ metadata:
   {{- include "maglev.hook" (list "post-delete" 2) | nindent 2 }}
 spec:
   backoffLimit: 0
+  # For a pod that never starts, as when its image cannot be pulled.
+  activeDeadlineSeconds: {{ add .Values.cleanup.timeoutSeconds 600 }}
   template:
     metadata:
       {{- include "maglev.podMetadata" (list . "cleanup-wait" .Values.operator) | nindent 6 }}
