@@ -17,7 +17,8 @@ from maglev_kube.resources import PODS, Object, Resource
 
 CONNECT_TIMEOUT_SECONDS = 5
 REQUEST_TIMEOUT_SECONDS = 30
-# The server sends a bookmark every minute, so a longer silence is a stalled watch.
+# A silent watch may have stalled, so it is opened anew. Bookmarks usually come every minute, but none
+# does while the server's cache learns of no later version, so silence is no fault.
 WATCH_SILENCE_SECONDS = 90
 WATCH_SECONDS = (300, 600)
 PAGE_SIZE = 500
@@ -171,7 +172,7 @@ class Api:
 
     @asynccontextmanager
     async def watch(self, selection: Selection, since: str) -> AsyncIterator[AsyncIterator[Object]]:
-        """Entered once the server has accepted the watch. The events end when it closes it."""
+        """Entered once the server has accepted the watch. The events end when it closes it or falls silent."""
         seconds = random.randint(*WATCH_SECONDS)
         query = {
             **selection.query,
@@ -195,7 +196,7 @@ class Api:
 async def _events(response: aiohttp.ClientResponse) -> AsyncIterator[Object]:
     # aiohttp's own line reader refuses lines as long as a large object's.
     pending = bytearray()
-    async for chunk in response.content.iter_any():
+    while chunk := await _read_unless_silent(response):
         pending += chunk
         if b"\n" not in chunk:
             continue
@@ -205,6 +206,13 @@ async def _events(response: aiohttp.ClientResponse) -> AsyncIterator[Object]:
             if event["type"] == "ERROR":
                 raise ApiError(event["object"].get("code", 0), event["object"].get("message", ""))
             yield event
+
+
+async def _read_unless_silent(response: aiohttp.ClientResponse) -> bytes:
+    try:
+        return await response.content.readany()
+    except aiohttp.SocketTimeoutError:
+        return b""
 
 
 def _encode(resource: Resource, obj: Object) -> bytes:

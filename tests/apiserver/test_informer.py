@@ -1,5 +1,6 @@
 import asyncio
 import secrets
+import time
 from contextlib import closing
 
 import pytest
@@ -85,6 +86,19 @@ def test_a_watch_that_stalls_or_is_cut_is_resumed(with_informer, add, own_relay,
         eventually(lambda: len(informer.items) == 3 and informer.stale_seconds == 0)
 
     with_informer(scenario)
+
+
+def test_a_watch_with_nothing_to_tell_is_renewed_without_complaint(with_informer, add, monkeypatch, caplog):
+    monkeypatch.setattr(kube, "WATCH_SILENCE_SECONDS", 0.5)
+
+    def scenario(informer):
+        eventually(informer.synced.is_set)
+        time.sleep(1.5)
+        add("late")
+        eventually(lambda: len(informer.items) == 1)
+
+    with_informer(scenario)
+    assert "Cannot watch" not in caplog.text
 
 
 def test_a_forbidden_list_is_never_taken_for_an_empty_one(with_informer):
