@@ -114,7 +114,8 @@ def running_rig(node_count: int = 3) -> Iterator[Rig]:
         server = stack.enter_context(ApiServer(directory, ROUTER_ADDRESS, router.spawn))
         for node in nodes:
             objects.add_node(server.client, node.name, node.addresses[:1])
-        server.client.create(POOLS, {"metadata": {"name": "all"}, "spec": {"addresses": ["198.18.0.0/16"]}})
+        pool = {"addresses": ["198.18.0.0/16"], "announcements": [{"type": "L2"}]}
+        server.client.create(POOLS, {"metadata": {"name": "all"}, "spec": pool})
         operator = Operator(server.kubeconfig("operator"), directory / "operator.log", router.spawn)
         stack.callback(operator.stop, signal.SIGKILL)
         yield Rig(server, operator, router, nodes)

@@ -10,6 +10,7 @@ import numpy as np
 from maglev.announcing import Announcers, Origins, answers_on, merge_origins, origins_of
 from maglev.report import SessionReport, SessionState
 from maglev.roster import Roster, RosterNode
+from maglev.waiting import until_beat, wait_at_most
 from maglev_agent.announce.layer2 import Answer, Layer2
 from maglev_agent.announce.routes import orders_for
 from maglev_agent.dataplane.plane import DataPlane
@@ -22,7 +23,9 @@ from maglev_agent.wanted import PublishedSet
 
 log = logging.getLogger(__name__)
 
-TICK_SECONDS = 0.1
+TICK_SECONDS = 0.25
+# So that a burst of changes makes one decision.
+GATHER_SECONDS = 0.1
 CHECK_SECONDS = 1.0
 # A fault that is mended within this time, as a flushed firewall is, withdraws nothing.
 FAULT_SECONDS = 3.0
@@ -53,9 +56,11 @@ class Announcer:
         # Until then, `down` holds an earlier agent's verdicts.
         self._has_judged = False
         self._outdated = True
+        self._wake = asyncio.Event()
 
     def note_change(self) -> None:
         self._outdated = True
+        self._wake.set()
 
     def sessions(self) -> tuple[SessionReport, ...]:
         if self._orders is None or not self._orders.sessions:
@@ -70,7 +75,7 @@ class Announcer:
     async def run(self, roster: Callable[[], Roster], forwards: Callable[[], bool | None]) -> None:
         """While `forwards` gives None the agent is starting, and what its predecessor announced stands."""
         while (able := forwards()) is None:
-            await asyncio.sleep(TICK_SECONDS)
+            await asyncio.sleep(GATHER_SECONDS)
         # A fault that is there from the start gets its time too, but nothing new is announced meanwhile.
         if not able:
             await asyncio.sleep(FAULT_SECONDS)
@@ -90,7 +95,11 @@ class Announcer:
                 self._outdated, seen = False, inputs
                 self._decide(able, silent)
             self.layer2.send_due()
-            await asyncio.sleep(TICK_SECONDS if self._announcers.roster.announced else CHECK_SECONDS / 2)
+            self._wake.clear()
+            pause = TICK_SECONDS if self._announcers.roster.announced else CHECK_SECONDS / 2
+            await wait_at_most(self._wake, until_beat(pause))
+            if self._wake.is_set():
+                await asyncio.sleep(GATHER_SECONDS)
 
     def _follow(self, roster: Roster) -> None:
         if roster is not self._announcers.roster:

@@ -1,12 +1,13 @@
 """Decides when to sweep, gives each node its claims, and knows up to when all of them were delivered."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 
 import numpy as np
 
-from maglev.waiting import wait_at_most
+from maglev.waiting import until_beat, wait_at_most
 from maglev_agent.dataplane.layout import C
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.handoff.sender import ClaimSender, Order, by_fingerprint
@@ -15,7 +16,7 @@ from maglev_agent.handoff.transport import ClaimTransport
 from maglev_agent.peers.liveness import Liveness
 from maglev_agent.services import Services
 
-TICK_SECONDS = 0.1
+TICK_SECONDS = 0.25
 SWEEP_SECONDS = 2.0
 # The pause after a sweep, in multiples of what it took: for a change, a misplaced flow, and no reason.
 CHANGE_PAUSE, MISPLACED_PAUSE, ROUTINE_PAUSE = 0.5, 3, 20
@@ -75,15 +76,19 @@ class Holder:
         ended_at = took = 0.0
         try:
             while True:
-                await wait_at_most(self._wake, TICK_SECONDS)
+                due_in = (
+                    ended_at + self._pause_after(took) - time.monotonic() if is_programmed() else math.inf
+                )
+                # Nothing tells of a misplaced flow, so each tick looks for one.
+                await wait_at_most(self._wake, min(due_in, until_beat(TICK_SECONDS)))
                 self._wake.clear()
                 if not is_programmed():
                     continue
                 self.check_progress()
                 if time.monotonic() >= ended_at + self._pause_after(took):
-                    spent = time.thread_time()
+                    spent = time.process_time()
                     await self._sweep(liveness)
-                    ended_at, took = time.monotonic(), time.thread_time() - spent
+                    ended_at, took = time.monotonic(), time.process_time() - spent
         finally:
             for sender in self._senders.values():
                 sender.pause()
@@ -92,7 +97,7 @@ class Holder:
         if self._changed_at >= self.findings.started_at:
             return CHANGE_PAUSE * took
         if self._plane.settings["misplaced_flows"] != self._misplaced_seen:
-            return MISPLACED_PAUSE * took
+            return max(TICK_SECONDS / 2, MISPLACED_PAUSE * took)
         return max(SWEEP_SECONDS, ROUTINE_PAUSE * took)
 
     def check_progress(self) -> None:

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 FIRST_RETRY_SECONDS = 0.05
 LAST_RETRY_SECONDS = 0.5
 _NONE_HELD = np.empty(0, HELD)
+# numpy would copy a struct field by field.
+_HELD_BYTES = np.dtype(f"V{HELD.itemsize}")
 _NO_FLOWS = np.empty(0, FLOW)
 
 
@@ -43,8 +45,15 @@ def is_among(values: Records, ordered: Records) -> Records:
 
 
 def by_fingerprint(parts: list[Records]) -> Records:
-    held = _joined(parts)
-    return held.take(np.argsort(np.ascontiguousarray(held["fingerprint"])))
+    """Each claim is copied once, straight to its place: fresh memory is most of what a large set costs."""
+    order = np.argsort(np.concatenate([part["fingerprint"] for part in (_NONE_HELD, *parts)]))
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    held, start = np.empty(len(order), _HELD_BYTES), 0
+    for part in parts:
+        held.put(places[start : start + len(part)], part.view(_HELD_BYTES))
+        start += len(part)
+    return held.view(HELD)
 
 
 def _merged(one: Records, other: Records) -> Records:
@@ -52,9 +61,8 @@ def _merged(one: Records, other: Records) -> Records:
     return by_fingerprint([one, other]) if len(one) and len(other) else max(one, other, key=len)
 
 
-def _joined(parts: list[Records]) -> Records:
-    """As plain bytes, since numpy would copy structs field by field."""
-    return np.concatenate([part.view(np.uint8) for part in (_NONE_HELD, *parts)]).view(HELD)
+def _chosen(held: Records, mask: Records) -> Records:
+    return held if mask.all() else held.compress(mask)
 
 
 class ClaimSender:
@@ -122,8 +130,8 @@ class ClaimSender:
         marks = self.delivered["fingerprint"]
         wanted = is_among(marks, order.claims["fingerprint"])
         kept = wanted if order.alive is None else wanted | is_among(marks, order.alive)
-        standing, releases = self.delivered.compress(kept), self.delivered["flow"].compress(~kept)
-        added = order.claims.compress(~is_among(order.claims["fingerprint"], marks))
+        standing, releases = _chosen(self.delivered, kept), self.delivered.compress(~kept)["flow"]
+        added = _chosen(order.claims, ~is_among(order.claims["fingerprint"], marks))
         if is_new_session:
             standing, added, releases = _NONE_HELD, _merged(standing, added), _NO_FLOWS
 
@@ -137,7 +145,7 @@ class ClaimSender:
 
         # A claim that another outranked is made again after the next sweep, when that one may be over.
         result = np.concatenate(results)
-        self.delivered = _merged(standing, added.compress(result == C.RESULT_DONE))
+        self.delivered = _merged(standing, _chosen(added, result == C.RESULT_DONE))
         if (result == C.RESULT_NO_ROOM).any():
             raise DeliveryError("its table of claims is full: raise the agent's `claims` setting")
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,7 @@ from maglev.handoff import Integers, claim_nodes, slot_of
 from maglev_agent.dataplane import layout
 from maglev_agent.dataplane.arena import Arena
 from maglev_agent.dataplane.layout import C, Records
+from maglev_agent.dataplane.objects import Map
 from maglev_agent.dataplane.plane import DataPlane, now_seconds
 from maglev_agent.dataplane.quotas import LASTING_ROOMS, FlowQuotas
 from maglev_agent.handoff.claims import HELD, fingerprints
@@ -58,6 +59,15 @@ class _Tables:
         return self._arena.backend_field(tables, spares, "node")
 
 
+async def _read_ahead(room: Map) -> AsyncIterator[tuple[Records, Records]]:
+    """The kernel's part is half of a sweep, so a thread reads each batch while the last is worked on."""
+    batches, loop = room.batches(layout.FLOW_KEY, layout.FLOW), asyncio.get_running_loop()
+    reading = loop.run_in_executor(None, next, batches, None)
+    while batch := await reading:
+        reading = loop.run_in_executor(None, next, batches, None)
+        yield batch
+
+
 class Sweeper:
     def __init__(
         self, plane: DataPlane, services: Services, quotas: FlowQuotas, reset: Callable[[Records, int], None]
@@ -87,7 +97,7 @@ class Sweeper:
         self._quotas.begin_count()
         # Half-open flows come first, so that one that is established meanwhile is seen at least once.
         for room in ROOMS:
-            for keys, flows in self._plane.maps[f"{room}_flows"].batches(layout.FLOW_KEY, layout.FLOW):
+            async for keys, flows in _read_ahead(self._plane.maps[f"{room}_flows"]):
                 findings.entries[room] += len(keys)
                 await self._sweep_batch(room, keys, flows, is_up, list(retired), findings)
         self._started_before, self._was_empty = started, not any(findings.entries.values())

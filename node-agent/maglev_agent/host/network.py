@@ -9,7 +9,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from pyroute2 import AsyncIPRoute
 
 from maglev.addresses import is_ipv6
-from maglev.waiting import wait_at_most
+from maglev.waiting import until_beat, wait_at_most
 from maglev_agent.host import sysctls
 from maglev_agent.host.events import Events, EventsLostError, Subject
 from maglev_agent.host.neighbours import Neighbours
@@ -100,17 +100,17 @@ class HostNetwork:
                             on_change()
                     elif time.monotonic() >= refresh_due:
                         await self._neighbours.refresh(netlink)
-                        refresh_due = time.monotonic() + ROUND_SECONDS
+                        refresh_due = time.monotonic() + until_beat(ROUND_SECONDS)
                     await self._wait(events)
 
     async def _wait(self, events: Events) -> None:
         loop = asyncio.get_running_loop()
         loop.add_reader(events.socket, self._wake.set)
         try:
-            await wait_at_most(self._wake, ROUND_SECONDS)
+            await wait_at_most(self._wake, until_beat(ROUND_SECONDS))
         finally:
             loop.remove_reader(events.socket)
-        if not self._outdated:
+        if self._wake.is_set() and not self._outdated:
             await asyncio.sleep(GATHER_SECONDS)
 
     def _note_events(self, events: Events) -> None:

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from maglev.waiting import until_beat
 from maglev_agent.dataplane.layout import C
 from maglev_agent.dataplane.nodes import Nodes, Peer
 from maglev_agent.peers.datagrams import Datagrams, Topic
@@ -76,7 +77,7 @@ class Liveness:
     async def run(self, is_attached: Callable[[], bool]) -> None:
         while True:
             # Misses are counted in probes, not in time, so that a busy agent condemns nobody.
-            await asyncio.sleep(self._settings.probe_interval_seconds)
+            await asyncio.sleep(until_beat(self._settings.probe_interval_seconds))
             if is_attached():
                 self.do_round()
 
