@@ -74,6 +74,7 @@ class Crowd:
             "cursor": str(len(self._changes)),
             "complete": since is None,
             "services": services,
+            "attachments": [{"interface": "eth0", "mode": "native"}],
             "claimsAgeSeconds": 0,
         }
         return web.Response(body=authenticator.seal_reply(message, json.dumps(report).encode()))

@@ -5,6 +5,7 @@ import os
 import statistics
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -32,15 +33,19 @@ def many_nodes(count: int) -> Iterator[Figure]:
         workload.add_services(count, BACKENDS_PER_SERVICE)
         start_operator(rig, count)
         environment = os.environ | {"KUBECONFIG": str(rig.server.kubeconfig("admin"))}
-        rig.router.spawn(sys.executable, "-m", "bench.cluster.crowd", count, env=environment)
+        crowd = rig.router.spawn(sys.executable, "-m", "bench.cluster.crowd", count, env=environment)
+        started = time.monotonic()
         eventually(lambda: _ready_services(rig) == count, DEADLINE_SECONDS)
+        yield "all agents start at once, to every service Ready", time.monotonic() - started, "s"
 
         operator = pid_of(rig.operator.process)
         started, spent, writes = time.monotonic(), cpu_seconds(operator), len(rig.server.operator_writes())
         times = [_change(workload, workload.services[number % count]) for number in range(CHANGES)]
         elapsed = time.monotonic() - started
         yield "operator: busy", 100 * (cpu_seconds(operator) - spent) / elapsed, "% of a core"
-        yield "operator: writes", (len(rig.server.operator_writes()) - writes) / elapsed, "a second"
+        written = Counter(write.split()[1] for write in rig.server.operator_writes()[writes:])
+        for resource, number in written.most_common():
+            yield f"operator: writes of {resource}", number / elapsed, "a second"
         yield "operator: resident", resident_mib(operator), "MiB"
         yield "slice written to set published, median", 1000 * statistics.median(times), "ms"
         yield f"slice written to set published, worst of {CHANGES}", 1000 * max(times), "ms"
@@ -48,6 +53,7 @@ def many_nodes(count: int) -> Iterator[Figure]:
         yield "a backend set", _size(rig.client.get(BACKEND_SETS, first.namespace, first.name)), "bytes"
         yield "a status", _size(rig.client.get(MAGLEV_SERVICES, first.namespace, first.name)), "bytes"
         yield "the roster", _size(rig.client.get(CONFIG_MAPS, NAMESPACE, ROSTER_CONFIG_MAP)), "bytes"
+        crowd.kill()
 
 
 def _ready_services(rig: Rig) -> float | None:

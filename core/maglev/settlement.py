@@ -18,14 +18,13 @@ class Reading:
 
 def merge_report(known: NodeReport | None, update: NodeReport) -> NodeReport:
     """The whole report, from the last whole one and an answer that may hold only changes."""
-    if update.complete or known is None:
-        services = update.services
-    elif not update.services:
-        return update.model_copy(update={"services": known.services, "complete": True})
-    else:
-        services = known.services | update.services
-    present = {key: service for key, service in services.items() if service is not None}
-    return update.model_copy(update={"services": present, "complete": True})
+    services = {} if update.complete or known is None else known.services
+    if update.services:
+        services = services | update.services
+        for key, service in update.services.items():
+            if service is None:
+                del services[key]
+    return update.model_copy(update={"services": services, "complete": True})
 
 
 def is_settled(service: ServiceReport | None, uid: str, generation: int) -> bool:

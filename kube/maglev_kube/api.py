@@ -172,7 +172,7 @@ class Api:
 
     @asynccontextmanager
     async def watch(self, selection: Selection, since: str) -> AsyncIterator[AsyncIterator[Object]]:
-        """Entered once the server has accepted the watch. The events end when it closes it or falls silent."""
+        """Entered once the server has accepted the watch. The events end when it closes or falls silent."""
         seconds = random.randint(*WATCH_SECONDS)
         query = {
             **selection.query,

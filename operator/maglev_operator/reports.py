@@ -65,9 +65,10 @@ class NodeState:
     def summary(self) -> object:
         """All that the status of every service depends on."""
         report = self.reading.report if self.reading else None
-        found = report and (report.problems, report.unreachable_nodes), self.silent and str(self.error)
+        found = report and (report.problems, report.unreachable_nodes, report.attachments)
+        error = self.silent and str(self.error)
         sessions = report and [(session.peer, session.state) for session in report.sessions]
-        return self.is_live, self.is_stale, self.silent, self.troubled, found, sessions
+        return self.is_live, self.is_stale, self.silent, self.troubled, found, error, sessions
 
 
 class Reports:

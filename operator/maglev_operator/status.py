@@ -49,6 +49,9 @@ class _Memory:
     written_set: PublishedSet | None = None
     # Since when some node has been behind, and the generation that it was behind of then.
     waiting: tuple[float, int] | None = None
+    # What going over all nodes gave, and for which set. Counters change every status all the time, and to
+    # go over them for that would cost nodes times services.
+    standing: tuple[PublishedSet, Rollout, Condition] | None = None
 
 
 class StatusWriter:
@@ -78,7 +81,12 @@ class StatusWriter:
     def wake(self, key: str) -> None:
         self._queue.add(key)
 
+    def _forget_standings(self) -> None:
+        for memory in self._memories.values():
+            memory.standing = None
+
     def wake_all(self) -> None:
+        self._forget_standings()
         for key in self._services.items:
             self._queue.add_after(key, self._reports.gathering_seconds)
 
@@ -86,6 +94,7 @@ class StatusWriter:
         self._publisher.on_reconciled.append(self.wake)
         self._reports.on_service.append(self._note_report)
         self._reports.on_nodes.append(self.wake_all)
+        self._reports.on_contact.append(self._forget_standings)
         self.wake_all()
         with self._services.subscribed(self._note_service):
             await self._queue.run()
@@ -96,6 +105,8 @@ class StatusWriter:
 
     def _note_report(self, key: str, urgent: bool) -> None:
         memory = self._memories.get(key)
+        if memory and urgent:
+            memory.standing = None
         due = 0.0 if urgent or memory is None else memory.written_at + self._interval - time.monotonic()
         self._queue.add_after(key, max(due, self._reports.gathering_seconds))
 
@@ -166,21 +177,20 @@ class StatusWriter:
         """None while the nodes are given time to catch up."""
         assert memory.tables is not None
         tables = memory.tables
-        rollout = self._survey(service, published, memory, tables.digest)
-        if rollout is None:
+        standing = self._standing(service, published, memory, tables)
+        if standing is None:
             return None
+        rollout, announcement = standing
         traffic = Traffic.of(tables.backend_set, tally(service.key, published, self._reports.nodes))
         counts = count_backends(tables.backend_set, traffic)
         memory.oversubscription = (
             oversubscription(tables, traffic, memory.baseline) or memory.oversubscription
         )
-        if self._announcers.roster is not self._reports.roster:
-            self._announcers = Announcers(self._reports.roster)
         parts = [
             conditions.accepted(outcome.refusal, has_fallback=True),
             conditions.programmed(rollout),
             conditions.backends_available(outcome, counts),
-            announced(tables.backend_set, self._announcers, self._reports.nodes),
+            announcement,
         ]
         details = {
             "addresses": tables.backend_set.addresses,
@@ -191,13 +201,29 @@ class StatusWriter:
         metrics.show_service(service.key, status, len(rollout.disagreeing))
         return status
 
-    def _survey(
-        self, service: MaglevService, published: PublishedSet, memory: _Memory, digest: str
-    ) -> Rollout | None:
-        rollout = survey(service.key, published, digest, self._reports.nodes, published.generation)
-        if not rollout.behind:
+    def _standing(
+        self, service: MaglevService, published: PublishedSet, memory: _Memory, tables: TableSummary
+    ) -> tuple[Rollout, Condition] | None:
+        if memory.standing and memory.standing[0] is published:
+            return memory.standing[1:]
+        rollout = survey(service.key, published, tables.digest, self._reports.nodes, published.generation)
+        is_lasting = not rollout.behind
+        if is_lasting:
             memory.waiting = None
-            return rollout
+        elif outwaited := self._outwait(service, published, memory, tables.digest, rollout):
+            rollout = outwaited
+        else:
+            return None
+        if self._announcers.roster is not self._reports.roster:
+            self._announcers = Announcers(self._reports.roster)
+        announcement = announced(tables.backend_set, self._announcers, self._reports.nodes)
+        memory.standing = (published, rollout, announcement) if is_lasting else None
+        return rollout, announcement
+
+    def _outwait(
+        self, service: MaglevService, published: PublishedSet, memory: _Memory, digest: str, rollout: Rollout
+    ) -> Rollout | None:
+        """For a rollout in which some node is behind."""
         since, generation = memory.waiting = memory.waiting or (time.monotonic(), published.generation)
         was = service.status
         is_ready = was.observed_generation == service.generation and conditions.holds(

@@ -92,6 +92,18 @@ def test_nodes_that_are_cordoned_shutting_down_or_silent_give_way(client, tenant
     tenant.wait_for("Announced", "False", "NoBackends")
 
 
+def test_status_follows_a_change_of_uplink_alone(tenant, agents, nodes):
+    tenant.edit_pool(announcements=[{"type": "L2", "interfaces": ["eth7"]}])
+    tenant.add_service("web", tenant.add_pods(1))
+    tenant.apply()
+    tenant.wait_for("Announced", "False", "NoInterface")
+
+    for agent in agents.values():
+        agent.attachments = (Attachment(interface="eth7", mode="native"),)
+
+    tenant.wait_for("Announced")
+
+
 def test_an_address_stays_announced_after_its_pool_is_deleted(client, tenant, nodes):
     tenant.edit_pool(announcements=[{"type": "L2"}])
     tenant.serve()
