@@ -12,8 +12,11 @@ import shutil
 import statistics
 import subprocess
 import tempfile
+from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
+
+import numpy as np
 
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.pod import TARGET_PORT, Pod
@@ -29,6 +32,11 @@ http {{
     server {{
         listen {port} backlog=4096;
         location = /large {{ root {folder}; }}
+        # Only a proxy reads the whole body before it answers.
+        location = /upload {{
+            client_body_buffer_size 16m; proxy_pass_request_body off; proxy_set_header Content-Length "";
+            proxy_pass http://127.0.0.1:{port}/;
+        }}
         location / {{ return 200 "ok\\n"; }}
     }}
 }}
@@ -53,6 +61,12 @@ done = function(summary, latency)
 end
 """
 _UPLOAD = f'wrk.method = "POST"; wrk.body = string.rep("x", {_LARGE_BYTES})'
+_LOADS = ("requests", "connections", "download", "upload")
+# Native XDP on a veth needs the other end to cut and sum each packet itself, so its peer gets that link too.
+_PEERS = {"maglev-generic": "nftables", "maglev-native": "nftables-no-offload"}
+
+# By contender and figure, one value for each round.
+Samples = dict[str, dict[str, list[float]]]
 
 
 class Contender:
@@ -63,7 +77,9 @@ class Contender:
         pods = lab.add_pods(len(lab.nodes))
         for pod in pods:
             self._run_nginx(pod)
-        if name == "nftables":
+        for node in lab.nodes if name in ("maglev-native", "nftables-no-offload") else ():
+            lab.router.run("ethtool", "--features", node.port.name, "tx", "off", "gro", "on")
+        if name not in _PEERS:
             listed = ", ".join(f"{number} : {pod.addresses[0]}" for number, pod in enumerate(pods))
             for node in lab.nodes:
                 # Pods' traffic goes straight between nodes, as the tunnel does.
@@ -76,8 +92,6 @@ class Contender:
                 )
                 node.nft(_DNAT.format(vip=_VIP, count=len(pods), pods=listed, port=TARGET_PORT))
             return
-        for node in lab.nodes if mode == "native" else ():
-            lab.router.run("ethtool", "--features", node.port.name, "tx", "off", "gro", "on")
         lab.start()
         assert lab.add_service(pods).vip == _VIP
 
@@ -100,48 +114,65 @@ class Contender:
             raise SystemExit(f"requests failed:\n{output}")
         return int(found[1]) * 1e6 / int(found[2]), float(found[3])
 
-    def measure(self, seconds: int) -> dict[str, float]:
-        requests, latency = self._load(seconds, 32, "/")
+    def measure(self, load: str, seconds: int) -> dict[str, float]:
         gigabits = _LARGE_BYTES * 8 / 1e9
-        return {
-            "requests_per_second": requests,
-            "p99_microseconds": latency,
-            "connections_per_second": self._load(seconds, 32, "/", "-H", "Connection: close")[0],
-            "download_gigabits": self._load(seconds, 12, "/large")[0] * gigabits,
-            "upload_gigabits": self._load(seconds, 12, "/", script=_UPLOAD)[0] * gigabits,
-        }
+        if load == "requests":
+            requests, latency = self._load(seconds, 32, "/")
+            return {"requests_per_second": requests, "p99_microseconds": latency}
+        if load == "connections":
+            return {"connections_per_second": self._load(seconds, 32, "/", "-H", "Connection: close")[0]}
+        path, script = ("/large", "") if load == "download" else ("/upload", _UPLOAD)
+        return {f"{load}_gigabits": self._load(seconds, 12, path, script=script)[0] * gigabits}
+
+
+def _take_turns(contenders: dict[str, Contender], rounds: int, seconds: int) -> Samples:
+    """A machine's speed drifts, so the samples that are compared are taken one after the other."""
+    samples: Samples = {name: defaultdict(list) for name in contenders}
+    for load in _LOADS:
+        for _ in range(rounds):
+            for name, contender in contenders.items():
+                for figure, value in contender.measure(load, seconds).items():
+                    samples[name][figure].append(value)
+    return samples
+
+
+def _print_table(samples: Samples) -> None:
+    print("The median of the rounds. In brackets, the quartiles of its ratio to the peer in the same round.")
+    print(" " * 24 + "".join(f"{name:>30}" for name in samples))
+    for figure in samples["nftables"]:
+        cells = []
+        for name, figures in samples.items():
+            cell = f"{statistics.median(figures[figure]):,.1f}"
+            if peer := _PEERS.get(name):
+                ratios = np.divide(figures[figure], samples[peer][figure])
+                cell += " ({:.2f} {:.2f} {:.2f})".format(*np.quantile(ratios, (0.25, 0.5, 0.75)))
+            cells.append(f"{cell:>30}")
+        print(f"{figure.replace('_', ' '):24}" + "".join(cells))
 
 
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench path", description=__doc__)
     parser.add_argument("--json", action="store_true")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--seconds", type=int, default=2, help="of each load in each round")
     options = parser.parse_args(arguments)
+    if min(options.rounds, options.seconds) < 1:
+        parser.error("--rounds and --seconds must be at least 1")
     if os.geteuid() or not all(map(shutil.which, ("wrk", "nginx"))):
         raise SystemExit("this benchmark needs root, wrk and nginx")
 
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         (folder / "large").write_bytes(bytes(_LARGE_BYTES))
-        contenders = {
-            name: Contender(name, folder, stack) for name in ("nftables", "maglev-generic", "maglev-native")
-        }
-        rounds = [
-            {name: each.measure(options.seconds) for name, each in contenders.items()}
-            for _ in range(options.rounds)
-        ]
+        names = (name for ours, peer in _PEERS.items() for name in (peer, ours))
+        contenders = {name: Contender(name, folder, stack) for name in names}
+        samples = _take_turns(contenders, options.rounds, options.seconds)
 
-    medians = {
-        name: {
-            figure: round(statistics.median(each[name][figure] for each in rounds), 1) for figure in figures
-        }
-        for name, figures in rounds[0].items()
-    }
-    if options.json:
-        print(json.dumps(medians))
+    if not options.json:
+        _print_table(samples)
         return
-    print(f"{'median of the rounds':26}" + "".join(f"{name:>24}" for name in medians))
-    for figure, baseline in medians["nftables"].items():
-        cells = (f"{each[figure]:,.1f} ({each[figure] / baseline:.2f})" for each in medians.values())
-        print(f"{figure.replace('_', ' '):26}" + "".join(f"{cell:>24}" for cell in cells))
+    medians = {
+        name: {figure: round(statistics.median(values), 1) for figure, values in figures.items()}
+        for name, figures in samples.items()
+    }
+    print(json.dumps(medians))
