@@ -9,6 +9,8 @@ RUN apt-get update \
     && useradd --uid 65532 --user-group --shell /usr/sbin/nologin maglev \
     && python3 -m venv /opt/maglev
 ENV PATH=/opt/maglev/bin:/usr/sbin:/usr/bin PYTHONUNBUFFERED=1
+# NumPy would start a thread for each of the node's cores, for linear algebra that is never used.
+ENV OPENBLAS_NUM_THREADS=1
 
 # The lists stand apart so that other edits of pyproject.toml install nothing again.
 FROM base AS requirements

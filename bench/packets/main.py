@@ -3,11 +3,12 @@
 import argparse
 import itertools
 import json
+import math
 import os
 from pathlib import Path
 
 from bench.packets import scaling
-from bench.packets.cases import Case, further_cases, headline_cases
+from bench.packets.cases import MILLION, Case, further_cases, headline_cases
 from bench.packets.driver import Driver
 from bench.packets.katran import Katran
 
@@ -20,8 +21,8 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("--all", action="store_true", help="add IPv6, the holder, memory, two cores and more")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the first three cases, as SVG or PNG")
-    parser.add_argument("--rounds", type=int, default=9)
-    parser.add_argument("--packets", type=int, default=1_000_000, help="for each program in a round")
+    parser.add_argument("--rounds", type=int, default=35)
+    parser.add_argument("--packets", type=int, default=250_000, help="for each program in a round")
     options = parser.parse_args(arguments)
     if options.katran and not options.katran.is_file():
         parser.error(f"{options.katran} is not a file")
@@ -32,12 +33,13 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
 
 def measure(driver: Driver, case: Case, rounds: int, packets: int) -> dict[str, float]:
     times: dict[str, list[float]] = {name: [] for name in case.subjects}
-    # The first round fills the flow tables, and does not count.
-    for _ in range(rounds + 1):
+    # The first rounds fill the flow tables, and do not count.
+    warming = math.ceil(MILLION / packets)
+    for _ in range(warming + rounds):
         for name, subject in case.subjects.items():
             driver.select(subject)
             times[name].append(driver.run(subject, case.traffic, packets))
-    return {name: min(each[1:]) for name, each in times.items()}
+    return {name: min(each[warming:]) for name, each in times.items()}
 
 
 def _describe(case: str, best: dict[str, float]) -> str:

@@ -42,6 +42,27 @@ def restart(cluster, root):
 def test_the_layout_is_the_released_one():
     """If this fails, agents would drop their flows on upgrade. Raise LAYOUT_VERSION and migrate them."""
     assert layout.LAYOUT_NAME == "v1-14e0427a"
+    # Its map may be missing, so it is no part of the name.
+    assert layout.QUOTA.descr == [
+        ("account", "<u4"),
+        ("admitted", "<u4", (2,)),
+        ("ceiling", "<u4", (2,)),
+        ("unused", "<u4"),
+    ]
+
+
+def test_state_that_lacks_the_newer_maps_opens_whole(cluster, restart, root):
+    cluster.publish(pod(1, "a"))
+    cluster.connect("a")
+    newer = [root / layout.LAYOUT_NAME / "maps" / name for name in ("quotas", "last_tick")]
+    for path in newer:
+        path.unlink()
+
+    restart()
+
+    assert (cluster.send("a", tcp()).pod, cluster.connect("a", port=2).pod) == (1, 1)
+    assert cluster.entries("a", "tcp_flows") == 2
+    assert all(path.exists() for path in newer)
 
 
 def test_a_new_agent_forwards_by_the_pinned_tables_before_it_is_told_anything(cluster, restart):
