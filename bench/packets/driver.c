@@ -2,7 +2,7 @@
 // The test runner repeats a program on one buffer, which the first run leaves encapsulated. So each
 // repeat starts here: restore the packet, give it the next flow, and tail-call the program under test.
 
-#include "kernel.h"
+#include "headers.h"
 
 HELPER(__u32, get_smp_processor_id, void);
 
@@ -47,30 +47,31 @@ INLINE struct traffic *own_traffic(void)
 	return bpf_map_lookup_elem(&traffic_by_cpu, &cpu);
 }
 
-INLINE void count_through(const struct traffic *traffic, void *ip, __u32 offset, __u32 *position, __u32 values)
+INLINE void count_through(const struct traffic *traffic, struct frame frame, __u64 offset, __u32 *position, __u32 values)
 {
 	if (values == 1)
 		return;
 	if (++*position >= values)
 		*position = 0;
-	if (offset > (SHORT_WORDS - 1) * sizeof(__u64))
-		return;
+	offset &= 63;
 	__u32 first = *(__u32 *)((void *)(traffic->frame + LINK_WORDS) + offset);
-	*(__u32 *)(ip + offset) = net32(net32(first) + *position);
+	__u32 *address = header_at(frame, ETH_HLEN + offset, __u32);
+	if (address)
+		*address = net32(net32(first) + *position);
 }
 
-INLINE bool restore(struct traffic *traffic, void *start, void *end)
+INLINE bool restore(struct traffic *traffic, struct frame frame)
 {
-	__u64 *ip = start + ETH_HLEN;
-	if ((void *)(ip + SHORT_WORDS) > end)
+	__u64 *ip = frame.start + ETH_HLEN;
+	if ((void *)(ip + SHORT_WORDS) > frame.end)
 		return false;
-	*(__u64 *)start = *(__u64 *)((void *)traffic->frame + 2);
+	*(__u64 *)frame.start = *(__u64 *)((void *)traffic->frame + 2);
 	ip[-1] = traffic->frame[LINK_WORDS - 1];
 	__builtin_memcpy(ip, traffic->frame + LINK_WORDS, SHORT_WORDS * sizeof(*ip));
-	if ((void *)(ip + LONG_WORDS) <= end)
+	if ((void *)(ip + LONG_WORDS) <= frame.end)
 		__builtin_memcpy(ip + SHORT_WORDS, traffic->frame + LINK_WORDS + SHORT_WORDS, (LONG_WORDS - SHORT_WORDS) * sizeof(*ip));
-	count_through(traffic, ip, traffic->source_offset, &traffic->source, traffic->sources);
-	count_through(traffic, ip, traffic->destination_offset, &traffic->destination, traffic->destinations);
+	count_through(traffic, frame, traffic->source_offset, &traffic->source, traffic->sources);
+	count_through(traffic, frame, traffic->destination_offset, &traffic->destination, traffic->destinations);
 	return true;
 }
 
@@ -79,12 +80,12 @@ SECTION("xdp") int drive_xdp(struct xdp_md *xdp)
 	struct traffic *traffic = own_traffic();
 	if (!traffic)
 		return XDP_ABORTED;
-	int grown = xdp->data_end - xdp->data - traffic->length;
+	int grown = length_of(frame_of(xdp)) - traffic->length;
 	if (grown) {
 		traffic->changed++;
 		bpf_xdp_adjust_head(xdp, grown);
 	}
-	if (restore(traffic, (void *)(long)read_once(xdp->data), (void *)(long)read_once(xdp->data_end)))
+	if (restore(traffic, frame_of(xdp)))
 		bpf_tail_call(xdp, &xdp_candidate, 0);
 	return XDP_ABORTED;
 }
@@ -92,14 +93,14 @@ SECTION("xdp") int drive_xdp(struct xdp_md *xdp)
 SECTION("tc") int drive_tc(struct __sk_buff *skb)
 {
 	struct traffic *traffic = own_traffic();
-	void *start = (void *)(long)skb->data, *end = (void *)(long)skb->data_end;
-	__u32 *ip = start + ETH_HLEN;
-	if (!traffic || (void *)(ip + 5) > end)
+	struct frame frame = frame_of(skb);
+	__u32 *ip = bytes_at(frame, ETH_HLEN, sizeof(struct ipv4));
+	if (!traffic || !ip)
 		return TC_DROP;
 	// These two words hold the IPv4 addresses.
 	__u32 *original = (__u32 *)(traffic->frame + LINK_WORDS);
 	traffic->changed += ip[3] != original[3] || ip[4] != original[4];
-	if (restore(traffic, start, end))
+	if (restore(traffic, frame))
 		bpf_tail_call(skb, &tc_candidate, 0);
 	return TC_DROP;
 }
