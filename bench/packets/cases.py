@@ -1,7 +1,7 @@
 """What is measured: for each case, its traffic and the programs that take turns at it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bench.packets import ours
 from bench.packets.driver import TC_CONTINUE, XDP_PASS, Driver, Subject, Traffic
@@ -15,6 +15,9 @@ MILLION = 1_000_000
 CLIENT = ("100.64.0.0", 40000)
 VIP = (ours.VIPS[0], ours.PORT)
 MANY_FLOWS = Traffic(tcp(CLIENT, VIP, ACK), sources=MILLION)
+# Flows that come back in the order of their birth walk straight through a table that allocates in that
+# order, and the CPU fetches ahead. These are the same flows in another order.
+SHUFFLED_FLOWS = replace(MANY_FLOWS, step=618_033)
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ def balancer(node: OfflineNode) -> Subject:
     return Subject(node.plane.programs["maglev_xdp"])
 
 
-def headline_cases(driver: Driver, katran: Katran | None) -> Iterator[Case]:
+def cases_beside_katran(driver: Driver, katran: Katran | None, *, shuffled: bool) -> Iterator[Case]:
     subjects = {
         "floor": Subject(driver.programs["floor_xdp"]),
         "maglev": balancer(ours.ingress(ours.backend_set())),
@@ -40,6 +43,8 @@ def headline_cases(driver: Driver, katran: Katran | None) -> Iterator[Case]:
     if katran:
         katran.warm(driver, MANY_FLOWS)
     yield Case("million", MANY_FLOWS, subjects)
+    if shuffled:
+        yield Case("shuffled", SHUFFLED_FLOWS, subjects)
     yield Case("syn-flood", Traffic(tcp(("16.0.0.0", 40000), VIP, SYN), sources=2**30), subjects)
 
 

@@ -22,7 +22,9 @@ struct traffic {
 	__u32 destination_offset, destinations, destination;
 	// Runs that began with a packet that the run before had changed.
 	__u32 changed;
-	__u64 padding[12];
+	// How far the source moves on from one packet to the next.
+	__u32 step;
+	__u32 padding[23];
 };
 
 struct {
@@ -47,12 +49,17 @@ INLINE struct traffic *own_traffic(void)
 	return bpf_map_lookup_elem(&traffic_by_cpu, &cpu);
 }
 
-INLINE void count_through(const struct traffic *traffic, struct frame frame, __u64 offset, __u32 *position, __u32 values)
+INLINE void count_through(const struct traffic *traffic, struct frame frame, __u64 offset, __u32 *position, __u32 values,
+			  __u32 step)
 {
 	if (values == 1)
 		return;
-	if (++*position >= values)
-		*position = 0;
+	// With no branch, which a large step would have the CPU mispredict.
+	__s64 beyond = (__s64)*position + step - values;
+	opaque(beyond);
+	__u64 if_within = beyond >> 63;
+	opaque(if_within);
+	*position = beyond + (values & if_within);
 	offset &= 63;
 	__u32 first = *(__u32 *)((void *)(traffic->frame + LINK_WORDS) + offset);
 	__u32 *address = header_at(frame, ETH_HLEN + offset, __u32);
@@ -70,8 +77,8 @@ INLINE bool restore(struct traffic *traffic, struct frame frame)
 	__builtin_memcpy(ip, traffic->frame + LINK_WORDS, SHORT_WORDS * sizeof(*ip));
 	if ((void *)(ip + LONG_WORDS) <= frame.end)
 		__builtin_memcpy(ip + SHORT_WORDS, traffic->frame + LINK_WORDS + SHORT_WORDS, (LONG_WORDS - SHORT_WORDS) * sizeof(*ip));
-	count_through(traffic, frame, traffic->source_offset, &traffic->source, traffic->sources);
-	count_through(traffic, frame, traffic->destination_offset, &traffic->destination, traffic->destinations);
+	count_through(traffic, frame, traffic->source_offset, &traffic->source, traffic->sources, traffic->step);
+	count_through(traffic, frame, traffic->destination_offset, &traffic->destination, traffic->destinations, 1);
 	return true;
 }
 

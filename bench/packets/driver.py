@@ -23,7 +23,7 @@ _COUNTERS = (
     "destination",
 )
 _TRAFFIC = np.dtype(
-    [("frame", "V128"), *((name, "<u4") for name in (*_COUNTERS, "changed")), ("padding", "V96")]
+    [("frame", "V128"), *((name, "<u4") for name in (*_COUNTERS, "changed", "step")), ("padding", "V92")]
 )
 _ROOT = Path(__file__).parents[2]
 
@@ -35,6 +35,8 @@ class Traffic:
     frame: bytes
     sources: int = 1
     destinations: int = 1
+    # From one source to the next. With no factor in common with `sources`, each still comes once a cycle.
+    step: int = 1
 
 
 @dataclass
@@ -71,7 +73,7 @@ class Driver:
         is_ipv6 = traffic.frame[12:14] == b"\x86\xdd"
         state["source_offset"], state["destination_offset"] = (20, 36) if is_ipv6 else (12, 16)
         state["sources"], state["destinations"] = traffic.sources, traffic.destinations
-        state["source"], state["changed"] = subject.position, 0
+        state["source"], state["step"], state["changed"] = subject.position % traffic.sources, traffic.step, 0
 
         run = self.programs["drive_tc" if subject.is_tc else "drive_xdp"].run(traffic.frame, repeat=packets)
         subject.position = int(state["source"])

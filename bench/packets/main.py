@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 
 from bench.packets import scaling
-from bench.packets.cases import MILLION, Case, further_cases, headline_cases
+from bench.packets.cases import MILLION, Case, cases_beside_katran, further_cases
 from bench.packets.driver import Driver
 from bench.packets.katran import Katran
 
@@ -63,7 +63,8 @@ def main(arguments: list[str]) -> None:
     katran = Katran(options.katran) if options.katran else None
 
     measured = {}
-    for case in itertools.chain(headline_cases(driver, katran), further_cases(driver) if options.all else ()):
+    compared = cases_beside_katran(driver, katran, shuffled=options.all)
+    for case in itertools.chain(compared, further_cases(driver) if options.all else ()):
         measured[case.name] = best = measure(driver, case, options.rounds, options.packets)
         if not options.json:
             print(_describe(case.name, best), flush=True)
