@@ -17,9 +17,9 @@ INLINE bool may_be_tunnel(const struct packet *packet)
 
 // Others may use GRE too. Only a packet that carries a valid token, or traffic for a VIP, is ours.
 // Returns an outcome, or STEP_HOLD.
-SEPARATE int receive_tunnel(struct xdp_md *xdp, const struct settings *config, struct packet *packet)
+SEPARATE int receive_tunnel(struct xdp_md *xdp, struct packet *packet)
 {
-	if (!config || !packet || packet->fragment)
+	if (!packet || packet->fragment)
 		return PASS_NOT_OURS;
 	__u32 offset = packet->transport + (packet->flow.protocol == IPPROTO_UDP ? sizeof(struct udp) : 0);
 	struct frame frame = frame_of(xdp);
@@ -32,7 +32,7 @@ SEPARATE int receive_tunnel(struct xdp_md *xdp, const struct settings *config, s
 		return PASS_NOT_OURS;
 	__u32 ethertype = gre->ethertype, key = net32(fields->key), token = fields->token, link_length = packet->network;
 	if (ethertype == net16(PROBE_ETHERTYPE))
-		return handle_probe(xdp, config, packet, offset);
+		return handle_probe(xdp, packet, offset);
 
 	struct address sender = packet->flow.client;
 	*packet = (struct packet){ .network = offset + sizeof(*fields) };
@@ -41,8 +41,8 @@ SEPARATE int receive_tunnel(struct xdp_md *xdp, const struct settings *config, s
 		return is_vip(&packet->flow.server) ? DROP_FORGED_TUNNEL : PASS_NOT_OURS;
 	if (unlikely(packet->fragment == FRAGMENT_LATER) && !recall_ports(packet, false))
 		return is_vip(&packet->flow.server) ? DROP_UNKNOWN_FRAGMENT : PASS_NOT_OURS;
-	packet->hash = hash_flow(config, &packet->flow, packet->ipv6);
-	if (token != tunnel_token(config, packet, key))
+	packet->hash = hash_flow(&packet->flow, packet->ipv6);
+	if (token != tunnel_token(packet, key))
 		return is_vip(&packet->flow.server) ? DROP_FORGED_TUNNEL : PASS_NOT_OURS;
 
 	if (unlikely(packet->fragment == FRAGMENT_FIRST))

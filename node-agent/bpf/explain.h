@@ -6,15 +6,15 @@
 #include "frontends.h"
 #include "tracking.h"
 
-INLINE void explain_flow(const struct settings *config, struct explanation *answer)
+INLINE void explain_flow(struct explanation *answer)
 {
 	struct packet packet = { .flow = answer->flow };
-	struct frontend *frontend = find_frontend(config, &packet.flow);
+	struct frontend *frontend = find_frontend(&packet.flow);
 	if (!frontend)
 		return;
 	answer->served = true;
-	packet.hash = hash_flow(config, &packet.flow, !is_ipv4(&packet.flow.server));
-	packet.slot_hash = slot_hash_of(config, frontend, &packet);
+	packet.hash = hash_flow(&packet.flow, !is_ipv4(&packet.flow.server));
+	packet.slot_hash = slot_hash_of(frontend, &packet);
 
 	struct claim *claim = bpf_map_lookup_elem(&claims, &packet.flow);
 	if (claim) {
@@ -29,7 +29,7 @@ INLINE void explain_flow(const struct settings *config, struct explanation *answ
 
 	const struct table *table = &frontend->tables[0];
 	void *chunk = chunk_of(table);
-	struct tracking_bucket *bucket = bucket_of(config, &packet);
+	struct tracking_bucket *bucket = bucket_of(&packet);
 	if (!chunk || !bucket)
 		return;
 	answer->slot = scaled(packet.slot_hash, table->size);

@@ -10,15 +10,14 @@
 
 #define NOT_EXPRESS (-1)
 
-INLINE int send_express(struct xdp_md *xdp, const struct settings *config, const struct packet *packet,
-			const struct node *node, bool over_ipv6)
+INLINE int send_express(struct xdp_md *xdp, const struct packet *packet, const struct node *node, bool over_ipv6)
 {
 	struct wrapping wrapping = { .forwarding = FORWARDING_GRE, .over_ipv6 = over_ipv6 };
 	if (unlikely(packet->length + overhead_of(wrapping) > node->mtu) || bpf_xdp_adjust_head(xdp, -overhead_of(wrapping)))
 		return NOT_EXPRESS;
 	struct frame frame = frame_of(xdp);
 	struct ethhdr *ethernet = header_at(frame, 0, struct ethhdr);
-	if (unlikely(!ethernet || write_tunnel_headers(frame, config, packet, node, wrapping, ETH_HLEN))) {
+	if (unlikely(!ethernet || write_tunnel_headers(frame, packet, node, wrapping, ETH_HLEN))) {
 		count(DROP_NO_HEADROOM);
 		return XDP_DROP;
 	}
@@ -28,23 +27,23 @@ INLINE int send_express(struct xdp_md *xdp, const struct settings *config, const
 	return XDP_TX;
 }
 
-INLINE int express(struct xdp_md *xdp, const struct settings *config, struct frame frame, bool ipv6)
+INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 {
 	struct packet packet = { .network = ETH_HLEN, .hops = 1 };
 	if (unlikely(!parse_plain(frame, &packet, ipv6)))
 		return NOT_EXPRESS;
-	struct frontend *frontend = find_frontend(config, &packet.flow);
+	struct frontend *frontend = find_frontend(&packet.flow);
 	if (!frontend)
 		return may_be_tunnel(&packet) ? NOT_EXPRESS : XDP_PASS;
 	if (unlikely(frontend->flags & ~(FRONTEND_SETTLED | FRONTEND_TRACKS_ALL) || frontend->choice != CHOICE_HASH ||
-		     frontend->forwarding != FORWARDING_GRE || config->trace_until || config->sees_offloads ||
+		     frontend->forwarding != FORWARDING_GRE || settings.trace_until || settings.sees_offloads ||
 		     is_cut_short(frame, &packet)))
 		return NOT_EXPRESS;
 	void *chunk = chunk_of(&frontend->tables[0]);
 	if (unlikely(!chunk))
 		return NOT_EXPRESS;
 
-	packet.hash = hash_flow(config, &packet.flow, ipv6);
+	packet.hash = hash_flow(&packet.flow, ipv6);
 	packet.slot_hash = packet.hash;
 	__u16 slot = entry_at(chunk, frontend->tables[0].slots, scaled(packet.slot_hash, frontend->tables[0].size));
 	struct backend *backend = backend_at(chunk, &frontend->tables[0], slot);
@@ -55,24 +54,24 @@ INLINE int express(struct xdp_md *xdp, const struct settings *config, struct fra
 	if (slot & SLOT_LOOK_UP) {
 		if (unlikely(!node_is_up(packet.node)))
 			return NOT_EXPRESS;
-		track_with(NULL, config, frontend, &packet, slot & SLOT_RECORD);
+		track_with(NULL, frontend, &packet, slot & SLOT_RECORD);
 	}
 
 	struct node *node = element(&nodes, packet.node);
 	if (unlikely(!node || (node->flags & ~NODE_ON_LINK) != (NODE_PRESENT | NODE_ROUTABLE) || node->down ||
 		     node->interface != xdp->ingress_ifindex))
 		return NOT_EXPRESS;
-	return is_ipv4(&node->address) ? send_express(xdp, config, &packet, node, false) :
-					 send_express(xdp, config, &packet, node, true);
+	return is_ipv4(&node->address) ? send_express(xdp, &packet, node, false) :
+					 send_express(xdp, &packet, node, true);
 }
 
-INLINE int try_express(struct xdp_md *xdp, const struct settings *config)
+INLINE int try_express(struct xdp_md *xdp)
 {
 	struct frame frame = frame_of(xdp);
 	struct ethhdr *ethernet = header_at(frame, 0, struct ethhdr);
-	if (unlikely(!ethernet || is_for_another_host(config, ethernet)))
+	if (unlikely(!ethernet || is_for_another_host(ethernet)))
 		return XDP_PASS;
 	if (likely(ethernet->h_proto == net16(ETH_P_IP)))
-		return express(xdp, config, frame, false);
-	return ethernet->h_proto == net16(ETH_P_IPV6) ? express(xdp, config, frame, true) : NOT_EXPRESS;
+		return express(xdp, frame, false);
+	return ethernet->h_proto == net16(ETH_P_IPV6) ? express(xdp, frame, true) : NOT_EXPRESS;
 }

@@ -127,12 +127,11 @@ SEPARATE int restore_way_back(const struct flow_key *key, const struct flow *flo
 }
 
 // From here on the flow counts as a connection, and is claimed if it needs to be.
-INLINE void note_established(struct settings *config, const struct frontend *frontend, const struct packet *packet,
-			     struct target *target)
+INLINE void note_established(const struct frontend *frontend, const struct packet *packet, struct target *target)
 {
 	__sync_fetch_and_add(&target->connections, 1);
 	if (!owns_slot(frontend, packet->slot_hash))
-		__sync_fetch_and_add(&config->misplaced_flows, 1);
+		__sync_fetch_and_add(&settings.misplaced_flows, 1);
 }
 
 SEPARATE int store_new_flow(const struct frontend *frontend, const struct flow_key *key, const struct flow *flow)
@@ -149,11 +148,10 @@ SEPARATE int store_new_flow(const struct frontend *frontend, const struct flow_k
 	return store_in(&brief_flows, &brief_replies, key, flow);
 }
 
-SEPARATE int start_flow(struct settings *config, const struct frontend *frontend, struct packet *packet,
-			__u32 target_number)
+SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, __u32 target_number)
 {
 	struct target *target = element(&targets, target_number);
-	if (!config || !frontend || !packet || !target)
+	if (!frontend || !packet || !target)
 		return DROP_NO_BACKEND;
 	bool is_udp = packet->flow.protocol == IPPROTO_UDP;
 	struct flow flow = {
@@ -164,7 +162,7 @@ SEPARATE int start_flow(struct settings *config, const struct frontend *frontend
 		.target = target_number,
 		.target_serial = target->serial,
 		.flow_hash = packet->hash,
-		.client_hash = hash_client(config, &packet->flow.client),
+		.client_hash = hash_client(&packet->flow.client),
 		.flags = is_udp ? FLOW_ESTABLISHED : 0,
 	};
 	flow.seen = flow.born / NANOSECONDS;
@@ -181,15 +179,14 @@ SEPARATE int start_flow(struct settings *config, const struct frontend *frontend
 		count(EVENT_PORT_REMAPPED);
 	count(EVENT_FLOW_STARTED);
 	if (is_udp)
-		note_established(config, frontend, packet, target);
+		note_established(frontend, packet, target);
 	return PASS_DELIVERED;
 }
 
 // Moves a flow whose handshake is complete to the room that never evicts. With no place there it stays, and works.
-SEPARATE int establish(struct settings *config, const struct frontend *frontend, const struct packet *packet,
-		       struct flow *flow)
+SEPARATE int establish(const struct frontend *frontend, const struct packet *packet, struct flow *flow)
 {
-	if (!config || !frontend || !packet || !flow)
+	if (!frontend || !packet || !flow)
 		return 0;
 	flow->flags |= FLOW_ESTABLISHED;
 	struct target *target = target_of(flow);
@@ -200,6 +197,6 @@ SEPARATE int establish(struct settings *config, const struct frontend *frontend,
 			remove_from(&half_open_flows, &half_open_replies, on_stack(&packet->flow));
 	}
 	if (target)
-		note_established(config, frontend, packet, target);
+		note_established(frontend, packet, target);
 	return 0;
 }

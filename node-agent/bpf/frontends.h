@@ -7,23 +7,20 @@
 #include "maps.h"
 
 // dataplane/frontends.py computes the same.
-INLINE __u32 index_position(const struct settings *config, const struct flow_key *flow)
+INLINE __u32 index_position(const struct flow_key *flow)
 {
-	__u64 mixed = flow->server.high * config->index_key + flow->server.low;
-	mixed = (mixed ^ mixed >> 32) * config->index_key + (flow->server_port | (__u32)flow->protocol << 16);
-	return (mixed ^ mixed >> 32) * config->index_key >> 48;
+	__u64 mixed = flow->server.high * settings.index_key + flow->server.low;
+	mixed = (mixed ^ mixed >> 32) * settings.index_key + (flow->server_port | (__u32)flow->protocol << 16);
+	return (mixed ^ mixed >> 32) * settings.index_key >> 48;
 }
 
-INLINE struct frontend *find_frontend(const struct settings *config, const struct flow_key *flow)
+INLINE struct frontend *find_frontend(const struct flow_key *flow)
 {
-	struct frontend_index *index = element(&frontend_index, 0);
-	if (!index)
-		return NULL;
-	__u64 position = index_position(config, flow);
+	__u64 position = index_position(flow);
 #pragma nounroll
 	for (int probe = 0; probe < INDEX_PROBES; probe++, position++) {
 		opaque(position);
-		__u16 record = read_once(index->records[position & (INDEX_SIZE - 1)]);
+		__u16 record = read_once(frontend_index.records[position & (INDEX_SIZE - 1)]);
 		if (record == INDEX_EMPTY)
 			return NULL;
 		// INDEX_DELETED is past the array's end.

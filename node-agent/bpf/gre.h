@@ -8,6 +8,7 @@
 #pragma once
 
 #include "headers.h"
+#include "maps.h"
 
 struct gre {
 	__be16 flags, ethertype;
@@ -42,7 +43,7 @@ INLINE void read_tunnel_key(struct packet *packet, __u32 key)
 	packet->backend = key & 0xffffff;
 }
 
-INLINE __u32 tunnel_token(const struct settings *config, const struct packet *packet, __u32 key)
+INLINE __u32 tunnel_token(const struct packet *packet, __u32 key)
 {
-	return (packet->hash + key * config->token_key) >> 32 | net32(1U << 31);
+	return (packet->hash + key * settings.token_key) >> 32 | net32(1U << 31);
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "headers.h"
+#include "maps.h"
 
 struct sip {
 	__u64 a, b, c, d;
@@ -26,9 +27,9 @@ INLINE void sip_round(struct sip *sip)
 	sip->c = rotated(sip->c, 32);
 }
 
-INLINE struct sip sip_start(const struct settings *config)
+INLINE struct sip sip_start(void)
 {
-	__u64 first = config->hash_key[0], second = config->hash_key[1];
+	__u64 first = settings.hash_key[0], second = settings.hash_key[1];
 	return (struct sip){ first ^ 0x736f6d6570736575, second ^ 0x646f72616e646f6d, first ^ 0x6c7967656e657261,
 			     second ^ 0x7465646279746573 };
 }
@@ -52,9 +53,9 @@ INLINE __u64 sip_finish(struct sip *sip, __u64 last_bytes, __u64 length)
 
 // Of the two addresses, the two ports and the protocol, as they are on the wire.
 // The low half picks the slot. The high half picks the tracking bucket and makes the token.
-INLINE __u64 hash_flow(const struct settings *config, const struct flow_key *flow, bool ipv6)
+INLINE __u64 hash_flow(const struct flow_key *flow, bool ipv6)
 {
-	struct sip sip = sip_start(config);
+	struct sip sip = sip_start();
 	__u64 length = 13;
 	if (ipv6) {
 		sip_add(&sip, flow->client.high);
@@ -68,19 +69,19 @@ INLINE __u64 hash_flow(const struct settings *config, const struct flow_key *flo
 	return sip_finish(&sip, flow->client_port | (__u64)flow->server_port << 16 | (__u64)flow->protocol << 32, length);
 }
 
-SEPARATE __u32 hash_client(const struct settings *config, const struct address *client)
+SEPARATE __u32 hash_client(const struct address *client)
 {
-	if (!config || !client)
+	if (!client)
 		return 0;
-	struct sip sip = sip_start(config);
+	struct sip sip = sip_start();
 	sip_add(&sip, client->high);
 	sip_add(&sip, client->low);
 	return sip_finish(&sip, 0, sizeof(*client));
 }
 
-INLINE __u32 slot_hash_of(const struct settings *config, const struct frontend *frontend, const struct packet *packet)
+INLINE __u32 slot_hash_of(const struct frontend *frontend, const struct packet *packet)
 {
-	return unlikely(frontend->flags & FRONTEND_HASHES_CLIENT) ? hash_client(config, &packet->flow.client) : packet->hash;
+	return unlikely(frontend->flags & FRONTEND_HASHES_CLIENT) ? hash_client(&packet->flow.client) : packet->hash;
 }
 
 // Maps a hash onto 0..size-1 with no division.

@@ -8,7 +8,7 @@
 
 enum holding { NOT_HELD, HELD, POD_IS_GONE };
 
-SEPARATE int offer_to_own_flow(struct settings *config, const struct frontend *frontend, struct packet *packet)
+SEPARATE int offer_to_own_flow(const struct frontend *frontend, struct packet *packet)
 {
 	if (!packet)
 		return NOT_HELD;
@@ -37,7 +37,7 @@ SEPARATE int offer_to_own_flow(struct settings *config, const struct frontend *f
 		follow_client(flow, packet);
 	} else if (completes_handshake(flow, packet)) {
 		follow_client(flow, packet);
-		establish(config, frontend, packet, flow);
+		establish(frontend, packet, flow);
 	} else if (!(packet->tcp_flags & TCP_RST && packet->sequence == flow->pod_ack)) {
 		// A spoofed SYN made this entry, perhaps, and the real flow lives on another node.
 		return NOT_HELD;
@@ -53,10 +53,9 @@ INLINE bool may_be_reset(const struct packet *packet)
 
 // Whether no node can be holding this flow. Its claim would come to the slot's owner, and it would have
 // arrived if all nodes have delivered their claims since the flow was first seen here.
-SEPARATE int is_certainly_dead(const struct settings *config, const struct frontend *frontend,
-			       const struct packet *packet)
+SEPARATE int is_certainly_dead(const struct frontend *frontend, const struct packet *packet)
 {
-	if (!config || !frontend || !packet || !may_be_reset(packet))
+	if (!frontend || !packet || !may_be_reset(packet))
 		return false;
 	if (frontend->tables[0].size && !owns_slot(frontend, packet->slot_hash))
 		return false;
@@ -67,7 +66,7 @@ SEPARATE int is_certainly_dead(const struct settings *config, const struct front
 		bpf_map_update_elem(&strangers, key, &now, BPF_ANY);
 		return false;
 	}
-	if (!(frontend->flags & FRONTEND_SETTLED) || *first_seen >= config->certain_at)
+	if (!(frontend->flags & FRONTEND_SETTLED) || *first_seen >= settings.certain_at)
 		return false;
 	bpf_map_delete_elem(&strangers, key);
 	return true;
@@ -113,13 +112,12 @@ INLINE enum step pass_on(struct packet *packet, enum purpose purpose)
 }
 
 // For a packet of no flow that this node holds.
-SEPARATE int hand_off(struct xdp_md *xdp, const struct settings *config, const struct frontend *frontend,
-		      struct packet *packet, __u32 pod_is_gone)
+SEPARATE int hand_off(struct xdp_md *xdp, const struct frontend *frontend, struct packet *packet, __u32 pod_is_gone)
 {
-	if (!config || !frontend || !packet)
+	if (!frontend || !packet)
 		return DROP_UNKNOWN_FLOW;
 	// A packet that a claim has already misled must not follow one again.
-	bool searching = config->hand_off && (packet->purpose == PURPOSE_BALANCED || packet->purpose == PURPOSE_ASK);
+	bool searching = settings.hand_off && (packet->purpose == PURPOSE_BALANCED || packet->purpose == PURPOSE_ASK);
 	struct claim *claim = searching ? bpf_map_lookup_elem(&claims, on_stack(&packet->flow)) : NULL;
 	if (claim) {
 		packet->node = claim->node;
@@ -130,7 +128,7 @@ SEPARATE int hand_off(struct xdp_md *xdp, const struct settings *config, const s
 		if (!may_start_flow(packet) && holder && holder->down == LIVENESS_SILENT)
 			return DROP_HOLDER_SILENT;
 	}
-	if (pod_is_gone ? may_be_reset(packet) : is_certainly_dead(config, frontend, packet))
+	if (pod_is_gone ? may_be_reset(packet) : is_certainly_dead(frontend, packet))
 		return give_to_agent(xdp, packet, AGENT_RESET);
 
 	if (packet->purpose == PURPOSE_ASK && packet->sender != THIS_NODE) {
@@ -151,7 +149,7 @@ SEPARATE int hand_off(struct xdp_md *xdp, const struct settings *config, const s
 	return DROP_UNKNOWN_FLOW;
 }
 
-INLINE int start_somewhere(struct settings *config, const struct frontend *frontend, struct packet *packet)
+INLINE int start_somewhere(const struct frontend *frontend, struct packet *packet)
 {
 	if (frontend->flags & FRONTEND_TAKES_NO_NEW_FLOWS)
 		return DROP_NO_BACKEND;
@@ -165,16 +163,15 @@ INLINE int start_somewhere(struct settings *config, const struct frontend *front
 		target = find_target(frontend, packet->backend);
 	}
 	packet->node = THIS_NODE;
-	return start_flow(config, frontend, packet, target);
+	return start_flow(frontend, packet, target);
 }
 
 // Returns an outcome, or STEP_SEND.
-INLINE int hold_or_hand_off(struct xdp_md *xdp, struct settings *config, const struct frontend *frontend,
-			    struct packet *packet)
+INLINE int hold_or_hand_off(struct xdp_md *xdp, const struct frontend *frontend, struct packet *packet)
 {
-	enum holding holding = offer_to_own_flow(config, frontend, packet);
+	enum holding holding = offer_to_own_flow(frontend, packet);
 	if (likely(holding == HELD))
 		return PASS_DELIVERED;
-	int next = hand_off(xdp, config, frontend, packet, holding == POD_IS_GONE);
-	return next == STEP_START ? start_somewhere(config, frontend, packet) : next;
+	int next = hand_off(xdp, frontend, packet, holding == POD_IS_GONE);
+	return next == STEP_START ? start_somewhere(frontend, packet) : next;
 }

@@ -19,17 +19,16 @@ SEPARATE int came_from_node(struct xdp_md *xdp)
 }
 
 // Returns an outcome, STEP_HOLD or STEP_SEND.
-SEPARATE int balance(struct xdp_md *xdp, const struct settings *config, const struct frontend *frontend,
-		     struct packet *packet)
+SEPARATE int balance(struct xdp_md *xdp, const struct frontend *frontend, struct packet *packet)
 {
-	if (!config || !frontend || !packet)
+	if (!frontend || !packet)
 		return DROP_NO_BACKEND;
 	if (unlikely(frontend->flags & FRONTEND_FILTERS_SOURCES) && !source_is_allowed(frontend, packet))
 		return DROP_SOURCE_NOT_ALLOWED;
 	if (unlikely(frontend->flags & FRONTEND_TAKES_NO_NEW_FLOWS) && is_syn(packet))
 		return DROP_NO_BACKEND;
-	packet->hash = hash_flow(config, &packet->flow, packet->ipv6);
-	packet->slot_hash = slot_hash_of(config, frontend, packet);
+	packet->hash = hash_flow(&packet->flow, packet->ipv6);
+	packet->slot_hash = slot_hash_of(frontend, packet);
 
 	const struct table *table = &frontend->tables[0];
 	void *chunk = chunk_of(table);
@@ -48,9 +47,9 @@ SEPARATE int balance(struct xdp_md *xdp, const struct settings *config, const st
 	if (unlikely(!node_is_up(backend->node)))
 		choose_usable(frontend, packet);
 	if (frontend->flags & FRONTEND_TRACKS_ALL)
-		track(config, frontend, packet, true);
+		track(frontend, packet, true);
 	else if (unlikely(slot & SLOT_LOOK_UP))
-		track(config, frontend, packet, slot & SLOT_RECORD);
+		track(frontend, packet, slot & SLOT_RECORD);
 
 	packet->hops = packet->node != THIS_NODE;
 	return packet->hops ? STEP_SEND : STEP_HOLD;
@@ -73,10 +72,10 @@ SEPARATE int handle_other(struct xdp_md *xdp, struct packet *packet)
 	return PASS_NOT_OURS;
 }
 
-INLINE enum outcome handle_frame(struct xdp_md *xdp, struct settings *config, struct packet *packet)
+INLINE enum outcome handle_frame(struct xdp_md *xdp, struct packet *packet)
 {
 	__be16 ethertype = parse_ethernet(frame_of(xdp), packet);
-	if (unlikely(packet->network != ETH_HLEN) && config->pass_tagged_frames)
+	if (unlikely(packet->network != ETH_HLEN) && settings.pass_tagged_frames)
 		return PASS_NOT_OURS;
 	if (unlikely(ethertype == net16(ETH_P_ARP)))
 		return answer_arp(xdp, packet);
@@ -88,21 +87,21 @@ INLINE enum outcome handle_frame(struct xdp_md *xdp, struct settings *config, st
 		return is_vip(&packet->flow.server) ? give_to_agent(xdp, packet, AGENT_FRAGMENT) : PASS_NOT_OURS;
 
 	int next;
-	struct frontend *frontend = of_flow ? find_frontend(config, &packet->flow) : NULL;
+	struct frontend *frontend = of_flow ? find_frontend(&packet->flow) : NULL;
 	if (frontend) {
-		next = unsorted ? give_to_agent(xdp, packet, AGENT_FRAGMENT) : balance(xdp, config, frontend, packet);
+		next = unsorted ? give_to_agent(xdp, packet, AGENT_FRAGMENT) : balance(xdp, frontend, packet);
 	} else if (may_be_tunnel(packet)) {
-		next = receive_tunnel(xdp, config, packet);
+		next = receive_tunnel(xdp, packet);
 		if (next != STEP_HOLD)
 			return next;
-		frontend = find_frontend(config, &packet->flow);
+		frontend = find_frontend(&packet->flow);
 		if (!frontend)
 			return DROP_UNKNOWN_FRONTEND;
-		packet->slot_hash = slot_hash_of(config, frontend, packet);
+		packet->slot_hash = slot_hash_of(frontend, packet);
 	} else {
 		return of_flow ? PASS_NOT_OURS : handle_other(xdp, packet);
 	}
 	if (next == STEP_HOLD)
-		next = hold_or_hand_off(xdp, config, frontend, packet);
-	return next == STEP_SEND ? send_to_node(xdp, config, frontend, packet) : next;
+		next = hold_or_hand_off(xdp, frontend, packet);
+	return next == STEP_SEND ? send_to_node(xdp, frontend, packet) : next;
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "headers.h"
+#include "maps.h"
 
 // Grows the frame by `bytes`, which may be negative, keeping the MACs and the VLAN tags in front.
 SEPARATE int shift_link_header(struct xdp_md *xdp, __u32 link_length, int bytes, __u32 ethertype)
@@ -31,14 +32,14 @@ SEPARATE int shift_link_header(struct xdp_md *xdp, __u32 link_length, int bytes,
 
 // A switch floods the frames of a host that it has lost, and a veth or a promiscuous device lets them in.
 // To answer a dead node's probes would keep it alive, and to balance its packets would duplicate them.
-INLINE bool is_for_another_host(const struct settings *config, const struct ethhdr *ethernet)
+INLINE bool is_for_another_host(const struct ethhdr *ethernet)
 {
 	__u64 destination = *(__u64 *)ethernet << 16 >> 16;
-	if (likely(destination == config->own_macs[0]) || !config->own_macs[0] || destination & 1)
+	if (likely(destination == settings.own_macs[0]) || !settings.own_macs[0] || destination & 1)
 		return false;
 #pragma unroll
 	for (int uplink = 1; uplink < OWN_MACS; uplink++)
-		if (destination == config->own_macs[uplink])
+		if (destination == settings.own_macs[uplink])
 			return false;
 	return true;
 }

@@ -11,15 +11,14 @@ char program_license[] SECTION("license") = "Dual BSD/GPL";
 union exported exported;
 
 // Counts the outcome and returns the action, by way of the capture hook while one is set.
-INLINE int conclude(void *context, void *hook, struct settings *config, struct packet *packet,
-		    enum outcome outcome, int action)
+INLINE int conclude(void *context, void *hook, struct packet *packet, enum outcome outcome, int action)
 {
 	count(outcome);
-	if (likely(!config->trace_until))
+	if (likely(!settings.trace_until))
 		return action;
 	// A capture that was killed must not keep packets off the express path.
-	if (bpf_ktime_get_coarse_ns() > config->trace_until) {
-		config->trace_until = 0;
+	if (bpf_ktime_get_coarse_ns() > settings.trace_until) {
+		settings.trace_until = 0;
 		return action;
 	}
 	struct trace *trace = element(&traces, 0);
@@ -34,10 +33,7 @@ INLINE int conclude(void *context, void *hook, struct settings *config, struct p
 
 SECTION("xdp") int maglev_xdp(struct xdp_md *xdp)
 {
-	struct settings *config = element(&settings, 0);
-	if (!config)
-		return XDP_PASS;
-	int action = try_express(xdp, config);
+	int action = try_express(xdp);
 	if (likely(action != NOT_EXPRESS))
 		return action;
 
@@ -47,20 +43,19 @@ SECTION("xdp") int maglev_xdp(struct xdp_md *xdp)
 		return XDP_PASS;
 	struct packet *packet = &scratch->packet;
 	*packet = (struct packet){};
-	enum outcome outcome = handle_frame(xdp, config, packet);
+	enum outcome outcome = handle_frame(xdp, packet);
 	if (outcome == PASS_NOT_OURS)
 		return XDP_PASS;
 	action = outcome < FORWARD_BALANCED ? XDP_PASS : outcome < AGENT_FRAGMENT ? XDP_TX : XDP_DROP;
 	if (unlikely(packet->redirect) && action == XDP_TX)
 		action = bpf_redirect(packet->redirect, 0);
-	return conclude(xdp, &xdp_hook, config, packet, outcome, action);
+	return conclude(xdp, &xdp_hook, packet, outcome, action);
 }
 
 SECTION("tc") int maglev_ingress(struct __sk_buff *skb)
 {
-	struct settings *config = element(&settings, 0);
 	struct packet packet = {};
-	if (!config || translate_to_pod(skb, config, &packet) != DROP_TRANSLATION_FAILED)
+	if (translate_to_pod(skb, &packet) != DROP_TRANSLATION_FAILED)
 		return TC_CONTINUE;
 	count(DROP_TRANSLATION_FAILED);
 	return TC_DROP;
@@ -68,19 +63,16 @@ SECTION("tc") int maglev_ingress(struct __sk_buff *skb)
 
 SECTION("tc") int maglev_egress(struct __sk_buff *skb)
 {
-	struct settings *config = element(&settings, 0);
-	if (!config)
-		return TC_CONTINUE;
 	struct packet packet = {};
 	if (unlikely(skb->mark == INJECT_MARK)) {
 		// Translated here, so that it is no longer a VIP's packet if generic XDP sees it again.
 		skb->mark = 0;
-		return translate_to_pod(skb, config, &packet) == PASS_DELIVERED ? bpf_redirect(skb->ifindex, BPF_F_INGRESS) : TC_DROP;
+		return translate_to_pod(skb, &packet) == PASS_DELIVERED ? bpf_redirect(skb->ifindex, BPF_F_INGRESS) : TC_DROP;
 	}
-	enum outcome outcome = translate_to_client(skb, config, &packet);
+	enum outcome outcome = translate_to_client(skb, &packet);
 	if (outcome == PASS_NOT_OURS)
 		return TC_CONTINUE;
-	return conclude(skb, &egress_hook, config, &packet, outcome, outcome == PASS_REPLY ? TC_CONTINUE : TC_DROP);
+	return conclude(skb, &egress_hook, &packet, outcome, outcome == PASS_REPLY ? TC_CONTINUE : TC_DROP);
 }
 
 // For the devices under a VLAN, bond or bridge. Any generic XDP program stops a device from merging
@@ -107,9 +99,8 @@ SECTION("xdp") int maglev_commands(struct xdp_md *xdp)
 
 SECTION("xdp") int maglev_explain(struct xdp_md *xdp)
 {
-	struct settings *config = element(&settings, 0);
 	struct explanation *answer = header_at(frame_of(xdp), 0, struct explanation);
-	if (config && answer)
-		explain_flow(config, answer);
+	if (answer)
+		explain_flow(answer);
 	return XDP_PASS;
 }

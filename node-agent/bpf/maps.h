@@ -16,17 +16,19 @@
 	} name SECTION(".maps")
 // The agent maps these into its memory, so that a change costs one store and no system call.
 #define SHARED_ARRAY(name, value_type, entries) MAP(name, ARRAY, __u32, value_type, entries, BPF_F_MMAPABLE)
+// The same with one entry, which the programs read with no lookup.
+#define SHARED_VALUE(name, value_type) value_type name SECTION(".data." #name)
 // Never evicts, and takes memory only for the entries that it has.
 #define EXACT(name, key_type, value_type, entries) MAP(name, HASH, key_type, value_type, entries, BPF_F_NO_PREALLOC)
 // Has all its memory from the start, so a flood only turns it over.
 #define EVICTING(name, key_type, value_type, entries) MAP(name, LRU_HASH, key_type, value_type, entries, 0)
 
-SHARED_ARRAY(settings, struct settings, 1);
-SHARED_ARRAY(frontend_index, struct frontend_index, 1);
+SHARED_VALUE(settings, struct settings);
+SHARED_VALUE(frontend_index, struct frontend_index);
+SHARED_VALUE(pod_filter, struct pod_filter);
 SHARED_ARRAY(frontends, struct frontend, FRONTEND_RECORDS);
 SHARED_ARRAY(nodes, struct node, NODES);
 SHARED_ARRAY(targets, struct target, TARGETS);
-SHARED_ARRAY(pod_filter, struct pod_filter, 1);
 SHARED_ARRAY(tracking, struct tracking_bucket, 1);
 SHARED_ARRAY(loads, __s64, LOAD_COUNTERS);
 SHARED_ARRAY(turns, __u64, INDEX_SIZE);
@@ -81,7 +83,7 @@ struct spending {
 };
 
 MAP(allowances, ARRAY, __u32, struct spending, ALLOWANCES, 0);
-MAP(last_tick, ARRAY, __u32, __u64, 1, 0);
+SHARED_VALUE(last_tick, __u64);
 MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
 MAP(traces, PERCPU_ARRAY, __u32, struct trace, 1, 0);
 MAP(xdp_hook, PROG_ARRAY, __u32, __u32, 1, 0);
@@ -105,13 +107,10 @@ INLINE void *element(void *array, __u32 index)
 // beside that tick's number in one word, which CPUs can race to write.
 INLINE __u32 now_seconds(void)
 {
-	__u64 *kept = element(&last_tick, 0);
 	__u32 tick = bpf_jiffies64();
-	if (!kept)
-		return 0;
-	__u64 reading = read_once(*kept);
+	__u64 reading = read_once(last_tick);
 	if (unlikely((__u32)reading != tick))
-		*kept = reading = bpf_ktime_get_coarse_ns() / NANOSECONDS << 32 | tick;
+		last_tick = reading = bpf_ktime_get_coarse_ns() / NANOSECONDS << 32 | tick;
 	return reading >> 32;
 }
 

@@ -7,16 +7,15 @@
 
 enum { PROBE_QUESTION, PROBE_ANSWER };
 
-SEPARATE int handle_probe(struct xdp_md *xdp, const struct settings *config, const struct packet *packet,
-			  __u32 fields_offset)
+SEPARATE int handle_probe(struct xdp_md *xdp, const struct packet *packet, __u32 fields_offset)
 {
-	if (!config || !packet)
+	if (!packet)
 		return PASS_NOT_OURS;
 	struct frame frame = frame_of(xdp);
 	struct ethhdr *ethernet = header_at(frame, 0, struct ethhdr);
 	struct gre_fields *gre = header_at(frame, fields_offset, struct gre_fields);
 	struct probe *probe = header_at(frame, fields_offset + sizeof(*gre), struct probe);
-	if (!ethernet || !gre || !probe || probe->token != config->probe_token)
+	if (!ethernet || !gre || !probe || probe->token != settings.probe_token)
 		return DROP_FORGED_TUNNEL;
 
 	if (gre->key == net32(PROBE_ANSWER)) {
@@ -29,7 +28,7 @@ SEPARATE int handle_probe(struct xdp_md *xdp, const struct settings *config, con
 	}
 
 	gre->key = net32(PROBE_ANSWER);
-	probe->epoch = config->epoch;
+	probe->epoch = settings.epoch;
 	swap_macs(ethernet);
 	if (packet->ipv6) {
 		struct ipv6 *ip = header_at(frame, packet->network, struct ipv6);

@@ -9,9 +9,9 @@
 #define CLOSING_SECONDS 30
 #define BACKEND_ID_MASK 0xffffff
 
-INLINE struct tracking_bucket *bucket_of(const struct settings *config, const struct packet *packet)
+INLINE struct tracking_bucket *bucket_of(const struct packet *packet)
 {
-	return element(&tracking, scaled(packet->hash >> 32, config->tracking_buckets));
+	return element(&tracking, scaled(packet->hash >> 32, settings.tracking_buckets));
 }
 
 INLINE enum tracking_state state_of(const struct tracked *entry)
@@ -89,10 +89,10 @@ INLINE bool needs_nothing(const struct tracked *entry, const struct frontend *fr
 
 // The packet comes with its slot's backend, and leaves with its flow's.
 // `choose` is NULL where the frontend is known to hash.
-INLINE int track_with(int (*choose)(const struct frontend *, struct packet *), const struct settings *config,
-		      const struct frontend *frontend, struct packet *packet, bool may_record)
+INLINE int track_with(int (*choose)(const struct frontend *, struct packet *), const struct frontend *frontend,
+		      struct packet *packet, bool may_record)
 {
-	struct tracking_bucket *bucket = bucket_of(config, packet);
+	struct tracking_bucket *bucket = bucket_of(packet);
 	if (!bucket)
 		return 0;
 	__u32 now = now_seconds();
@@ -126,8 +126,7 @@ INLINE int track_with(int (*choose)(const struct frontend *, struct packet *), c
 	return 0;
 }
 
-SEPARATE int track(const struct settings *config, const struct frontend *frontend, struct packet *packet,
-		   __u32 may_record)
+SEPARATE int track(const struct frontend *frontend, struct packet *packet, __u32 may_record)
 {
-	return config && frontend && packet ? track_with(choose_for_new_flow, config, frontend, packet, may_record) : 0;
+	return frontend && packet ? track_with(choose_for_new_flow, frontend, packet, may_record) : 0;
 }

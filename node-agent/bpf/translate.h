@@ -12,9 +12,8 @@
 // dataplane/targets.py computes the same position.
 INLINE bool may_be_pod(const struct address *address)
 {
-	struct pod_filter *filter = element(&pod_filter, 0);
 	__u64 position = (address->high ^ address->low ^ address->low >> 32) * 0x9e3779b97f4a7c15 >> 48;
-	return filter && filter->targets[position];
+	return pod_filter.targets[position];
 }
 
 INLINE bool belongs_to_a_flow(struct packet *packet)
@@ -24,10 +23,10 @@ INLINE bool belongs_to_a_flow(struct packet *packet)
 	return likely(packet->fragment != FRAGMENT_LATER) || recall_ports(packet, false);
 }
 
-INLINE enum outcome translate_to_pod(struct __sk_buff *skb, const struct settings *config, struct packet *packet)
+INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packet)
 {
 	parse_skb(skb, packet);
-	struct frontend *frontend = belongs_to_a_flow(packet) ? find_frontend(config, &packet->flow) : NULL;
+	struct frontend *frontend = belongs_to_a_flow(packet) ? find_frontend(&packet->flow) : NULL;
 	struct flow *flow = frontend ? find_flow(&packet->flow) : NULL;
 	struct target *target = flow ? target_of(flow) : NULL;
 	if (!target)
@@ -39,7 +38,7 @@ INLINE enum outcome translate_to_pod(struct __sk_buff *skb, const struct setting
 	return rewrite_flow(skb, packet, &pod_side, END_DESTINATION) ? DROP_TRANSLATION_FAILED : PASS_DELIVERED;
 }
 
-INLINE enum outcome translate_to_client(struct __sk_buff *skb, const struct settings *config, struct packet *packet)
+INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *packet)
 {
 	parse_skb(skb, packet);
 	if (!may_be_pod(&packet->flow.client) || !belongs_to_a_flow(packet))
@@ -65,7 +64,7 @@ INLINE enum outcome translate_to_client(struct __sk_buff *skb, const struct sett
 		if (packet->tcp_header_length)
 			follow_pod(flow, packet);
 	}
-	if (unlikely(packet->tcp_flags & TCP_SYN) && lower_mss(skb, packet, config->tunnel_mtu))
+	if (unlikely(packet->tcp_flags & TCP_SYN) && lower_mss(skb, packet, settings.tunnel_mtu))
 		return DROP_TRANSLATION_FAILED;
 	struct flow_key outward = reversed(&key);
 	int failed = rewrite_flow(skb, packet, &outward, END_SOURCE);

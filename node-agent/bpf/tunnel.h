@@ -46,7 +46,7 @@ INLINE void store_checksum(struct xdp_md *xdp, __u32 offset, __u64 sum)
 		*field = (__u16)~folded(sum) ?: 0xffff;
 }
 
-INLINE int write_tunnel_headers(struct frame frame, const struct settings *config, const struct packet *packet,
+INLINE int write_tunnel_headers(struct frame frame, const struct packet *packet,
 				const struct node *node, struct wrapping wrapping, __u32 offset)
 {
 	__u32 length = overhead_of(wrapping) + packet->length;
@@ -94,7 +94,7 @@ INLINE int write_tunnel_headers(struct frame frame, const struct settings *confi
 	if (!fields)
 		return -1;
 	__u32 key = tunnel_key(packet);
-	*fields = (struct gre_fields){ net32(key), tunnel_token(config, packet, key) };
+	*fields = (struct gre_fields){ net32(key), tunnel_token(packet, key) };
 	return 0;
 }
 
@@ -112,10 +112,9 @@ INLINE enum outcome outcome_of_sending(const struct packet *packet)
 }
 
 // Sends the packet to `packet->node`, in any mode.
-SEPARATE int send_to_node(struct xdp_md *xdp, const struct settings *config, const struct frontend *frontend,
-			  struct packet *packet)
+SEPARATE int send_to_node(struct xdp_md *xdp, const struct frontend *frontend, struct packet *packet)
 {
-	if (!config || !frontend || !packet)
+	if (!frontend || !packet)
 		return DROP_NO_NEXT_HOP;
 	struct node *node = element(&nodes, packet->node);
 	if (!node || !(node->flags & NODE_ROUTABLE))
@@ -135,7 +134,7 @@ SEPARATE int send_to_node(struct xdp_md *xdp, const struct settings *config, con
 
 	// Generic XDP sees runs of segments that were never cut apart, and is not told so. They all have an
 	// unfinished checksum. A run may be too long for the tunnel; each TCP segment fits, since its MSS was lowered.
-	bool unfinished = config->sees_offloads && checksum_is_unfinished(xdp, packet);
+	bool unfinished = settings.sees_offloads && checksum_is_unfinished(xdp, packet);
 	bool is_tcp_run = unfinished && packet->flow.protocol == IPPROTO_TCP;
 	wrapping.summed = is_tcp_run && wrapping.forwarding == FORWARDING_GRE && !wrapping.outside;
 	__u32 overhead = overhead_of(wrapping);
@@ -158,7 +157,7 @@ SEPARATE int send_to_node(struct xdp_md *xdp, const struct settings *config, con
 	if (!ethernet)
 		return DROP_NO_HEADROOM;
 	address_frame(ethernet, node);
-	if (overhead && write_tunnel_headers(frame, config, packet, node, wrapping, link_length))
+	if (overhead && write_tunnel_headers(frame, packet, node, wrapping, link_length))
 		return DROP_NO_HEADROOM;
 
 	__u32 after_ip = link_length + (wrapping.over_ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4));

@@ -208,7 +208,8 @@ def load_object(
         member = None
         while pointer := getattr(library, f"bpf_object__next_{kind}")(handle, member):
             member = c_void_p(pointer)
-            yield getattr(library, f"bpf_{kind}__name")(member).decode(), member
+            # A global variable in a section of its own is a map of that name.
+            yield getattr(library, f"bpf_{kind}__name")(member).decode().removeprefix(".data."), member
 
     def descriptor(kind: str, member: c_void_p) -> int:
         return os.dup(libbpf.call(f"bpf_{kind}__fd", member))
