@@ -6,10 +6,9 @@
 
 INLINE __u16 folded(__u64 sum)
 {
-	sum = (sum & 0xffffffff) + (sum >> 32);
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum = (sum & 0xffff) + (sum >> 16);
-	return sum + (sum >> 16);
+	// A word plus itself with its halves swapped has their sum, carry included, in its upper half.
+	__u32 half = (sum + (sum << 32 | sum >> 32)) >> 32;
+	return (half + (half << 16 | half >> 16)) >> 16;
 }
 
 INLINE __u64 sum_of_address(const struct address *address)

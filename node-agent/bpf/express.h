@@ -16,8 +16,9 @@ INLINE int send_express(struct xdp_md *xdp, const struct packet *packet, const s
 	if (unlikely(packet->length + overhead_of(wrapping) > node->mtu) || bpf_xdp_adjust_head(xdp, -overhead_of(wrapping)))
 		return NOT_EXPRESS;
 	struct frame frame = frame_of(xdp);
-	struct ethhdr *ethernet = header_at(frame, 0, struct ethhdr);
-	if (unlikely(!ethernet || write_tunnel_headers(frame, packet, node, wrapping, ETH_HLEN))) {
+	__u64 room = ETH_HLEN + overhead_of(wrapping);
+	struct ethhdr *ethernet = bytes_at(frame, 0, room);
+	if (unlikely(!ethernet || write_tunnel_headers(head_of(frame, room), packet, node, wrapping, ETH_HLEN))) {
 		count(DROP_NO_HEADROOM);
 		return XDP_DROP;
 	}
@@ -30,14 +31,13 @@ INLINE int send_express(struct xdp_md *xdp, const struct packet *packet, const s
 INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 {
 	struct packet packet = { .network = ETH_HLEN, .hops = 1 };
-	if (unlikely(!parse_plain(frame, &packet, ipv6)))
+	if (unlikely(!parse_plain(frame, &packet, ipv6) || is_cut_short(frame, &packet)))
 		return NOT_EXPRESS;
 	struct frontend *frontend = find_frontend(&packet.flow);
-	if (!frontend)
+	if (unlikely(!frontend))
 		return may_be_tunnel(&packet) ? NOT_EXPRESS : XDP_PASS;
 	if (unlikely(frontend->flags & ~(FRONTEND_SETTLED | FRONTEND_TRACKS_ALL) || frontend->choice != CHOICE_HASH ||
-		     frontend->forwarding != FORWARDING_GRE || settings.trace_until || settings.sees_offloads ||
-		     is_cut_short(frame, &packet)))
+		     frontend->forwarding != FORWARDING_GRE || settings.trace_until || settings.sees_offloads))
 		return NOT_EXPRESS;
 	void *chunk = chunk_of(&frontend->tables[0]);
 	if (unlikely(!chunk))
@@ -49,20 +49,19 @@ INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 	struct backend *backend = backend_at(chunk, &frontend->tables[0], slot);
 	packet.backend = backend->id;
 	packet.node = backend->node;
-	if (frontend->flags & FRONTEND_TRACKS_ALL)
-		slot |= SLOT_LOOK_UP | SLOT_RECORD;
-	if (slot & SLOT_LOOK_UP) {
+	bool tracks_all = frontend->flags & FRONTEND_TRACKS_ALL;
+	if (unlikely(tracks_all || slot & SLOT_LOOK_UP)) {
 		if (unlikely(!node_is_up(packet.node)))
 			return NOT_EXPRESS;
-		track_with(NULL, frontend, &packet, slot & SLOT_RECORD);
+		track_with(NULL, frontend, &packet, tracks_all || slot & SLOT_RECORD);
 	}
 
 	struct node *node = element(&nodes, packet.node);
 	if (unlikely(!node || (node->flags & ~NODE_ON_LINK) != (NODE_PRESENT | NODE_ROUTABLE) || node->down ||
 		     node->interface != xdp->ingress_ifindex))
 		return NOT_EXPRESS;
-	return is_ipv4(&node->address) ? send_express(xdp, &packet, node, false) :
-					 send_express(xdp, &packet, node, true);
+	return likely(is_ipv4(&node->address)) ? send_express(xdp, &packet, node, false) :
+						 send_express(xdp, &packet, node, true);
 }
 
 INLINE int try_express(struct xdp_md *xdp)
@@ -71,7 +70,7 @@ INLINE int try_express(struct xdp_md *xdp)
 	struct ethhdr *ethernet = header_at(frame, 0, struct ethhdr);
 	if (unlikely(!ethernet || is_for_another_host(ethernet)))
 		return XDP_PASS;
-	if (likely(ethernet->h_proto == net16(ETH_P_IP)))
+	if (likely(ethertype_in(ethernet) == net16(ETH_P_IP)))
 		return express(xdp, frame, false);
-	return ethernet->h_proto == net16(ETH_P_IPV6) ? express(xdp, frame, true) : NOT_EXPRESS;
+	return ethertype_in(ethernet) == net16(ETH_P_IPV6) ? express(xdp, frame, true) : NOT_EXPRESS;
 }

@@ -14,19 +14,31 @@ INLINE __u32 index_position(const struct flow_key *flow)
 	return (mixed ^ mixed >> 32) * settings.index_key >> 48;
 }
 
+INLINE bool serves(const struct frontend *frontend, const struct flow_key *flow)
+{
+	return likely(frontend) && likely(same_address(&frontend->address, &flow->server)) &&
+	       likely(frontend->port == flow->server_port) && likely(frontend->protocol == flow->protocol);
+}
+
 INLINE struct frontend *find_frontend(const struct flow_key *flow)
 {
 	__u64 position = index_position(flow);
+	// The first probe is nearly always the last. Outside the loop, it has no loop's state to keep across the lookup.
+	__u16 record = read_once(frontend_index.records[position]);
+	if (record == INDEX_EMPTY)
+		return NULL;
+	// INDEX_DELETED is past the array's end.
+	struct frontend *frontend = element(&frontends, record);
+	if (likely(serves(frontend, flow)))
+		return frontend;
 #pragma nounroll
-	for (int probe = 0; probe < INDEX_PROBES; probe++, position++) {
+	for (int probe = 1; probe < INDEX_PROBES; probe++) {
 		opaque(position);
-		__u16 record = read_once(frontend_index.records[position & (INDEX_SIZE - 1)]);
+		record = read_once(frontend_index.records[++position & (INDEX_SIZE - 1)]);
 		if (record == INDEX_EMPTY)
 			return NULL;
-		// INDEX_DELETED is past the array's end.
-		struct frontend *frontend = element(&frontends, record);
-		if (likely(frontend && same_address(&frontend->address, &flow->server) &&
-			   frontend->port == flow->server_port && frontend->protocol == flow->protocol))
+		frontend = element(&frontends, record);
+		if (serves(frontend, flow))
 			return frontend;
 	}
 	return NULL;

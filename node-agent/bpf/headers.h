@@ -92,8 +92,10 @@ struct frame {
 
 INLINE void *bytes_at(struct frame frame, __u64 offset, __u64 size)
 {
-	if (__builtin_constant_p(offset))
-		return frame.start + offset + size <= frame.end ? frame.start + offset : NULL;
+	if (__builtin_constant_p(offset)) {
+		__builtin_assume(frame.start + offset != NULL);
+		return likely(frame.start + offset + size <= frame.end) ? frame.start + offset : NULL;
+	}
 	opaque(offset);
 	if (offset > MAX_OFFSET)
 		return NULL;
@@ -103,6 +105,18 @@ INLINE void *bytes_at(struct frame frame, __u64 offset, __u64 size)
 }
 
 #define header_at(frame, offset, type) ((type *)bytes_at(frame, offset, sizeof(type)))
+
+// For a frame that is known to be so long. The compiler then settles each test of an offset in it.
+INLINE struct frame head_of(struct frame frame, __u64 size)
+{
+	return (struct frame){ frame.start, frame.start + size };
+}
+
+// The kernel's struct is packed, so the compiler would read the field byte by byte.
+INLINE __be16 ethertype_in(const struct ethhdr *ethernet)
+{
+	return ((const __be16 *)ethernet)[ETH_ALEN];
+}
 
 INLINE __u64 length_of(struct frame frame)
 {

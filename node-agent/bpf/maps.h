@@ -117,8 +117,9 @@ INLINE __u32 now_seconds(void)
 INLINE void count(__u64 outcome)
 {
 	struct counters *all = element(&counters, 0);
-	opaque(outcome);
-	if (all)
+	if (!__builtin_constant_p(outcome))
+		opaque(outcome);
+	if (likely(all))
 		all->packets[outcome & (OUTCOMES - 1)]++;
 }
 

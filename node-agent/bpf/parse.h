@@ -99,7 +99,7 @@ INLINE enum packet_kind parse_ipv6(struct frame frame, struct packet *packet)
 
 INLINE bool has_ports(__u8 protocol)
 {
-	return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP;
+	return likely(protocol == IPPROTO_TCP) || protocol == IPPROTO_UDP;
 }
 
 INLINE bool is_icmp(const struct packet *packet)
@@ -250,7 +250,7 @@ INLINE void parse_skb(struct __sk_buff *skb, struct packet *packet)
 	struct frame frame = frame_of(skb);
 	struct ethhdr *ethernet = header_at(frame, 0, struct ethhdr);
 	packet->network = ETH_HLEN;
-	if (likely(ethernet && ethernet->h_proto == net16(ETH_P_IP) && parse_plain(frame, packet, false)))
+	if (likely(ethernet && ethertype_in(ethernet) == net16(ETH_P_IP) && parse_plain(frame, packet, false)))
 		return;
 	parse_skb_head(skb, packet);
 	if (likely(packet->kind == PACKET_FLOW || (packet->kind == PACKET_OTHER && packet->length)))
