@@ -5,6 +5,17 @@
 
 #include "flows.h"
 
+enum command_kind { COMMAND_CLAIM, COMMAND_RELEASE, COMMAND_FORGET };
+enum command_result { RESULT_DONE, RESULT_OUTRANKED, RESULT_NO_ROOM };
+
+struct command {
+	struct flow_key flow;
+	struct claim claim;
+	// With `claim.born`, the flow to forget, as the agent saw it.
+	__u32 seen;
+	__u32 kind, result, unused;
+};
+
 // A UDP flow that two nodes hold was started a second time by mistake. A TCP flow was opened anew.
 INLINE bool prevails(const struct flow_key *key, __u64 born, __u64 rival_born)
 {

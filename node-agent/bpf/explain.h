@@ -6,6 +6,17 @@
 #include "frontends.h"
 #include "tracking.h"
 
+// The agent fills in the flow, and the program the rest.
+struct explanation {
+	struct flow_key flow;
+	struct backend owner, chosen;
+	struct tracked tracked;
+	struct claim claim;
+	struct flow held;
+	__u32 slot;
+	__u8 served, is_tracked, is_claimed, is_held;
+};
+
 INLINE void explain_flow(struct explanation *answer)
 {
 	struct packet packet = { .flow = answer->flow };

@@ -2,7 +2,7 @@
 // Wire formats, and checked access to a frame's bytes.
 #pragma once
 
-#include "layout.h"
+#include "packet.h"
 
 #define VLAN_TAG_BYTES 4
 #define HOP_LIMIT 64

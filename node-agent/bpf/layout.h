@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Everything that the agent and the programs both read. This is the only definition: the agent takes
-// these structs and enums from the compiled object's BTF. Pinned maps outlive the agent, so any change
-// here needs a new LAYOUT_VERSION and a migration (see dataplane/pins.py).
+// The state in the maps. This is the only definition: the agent takes these structs and enums from the
+// compiled object's BTF. Pinned maps outlive the agent, so any change here needs a new LAYOUT_VERSION
+// and a migration (see dataplane/pins.py).
 #pragma once
 
 #include "kernel.h"
@@ -160,11 +160,6 @@ struct node {
 	__u64 answered;
 };
 
-struct probe {
-	__u64 token, stamp;
-	__u32 node, epoch;
-};
-
 struct target_key {
 	struct address vip;
 	__be16 port;
@@ -269,156 +264,4 @@ struct neighbour_key {
 
 struct mac {
 	__u8 bytes[6];
-};
-
-enum command_kind { COMMAND_CLAIM, COMMAND_RELEASE, COMMAND_FORGET };
-enum command_result { RESULT_DONE, RESULT_OUTRANKED, RESULT_NO_ROOM };
-
-struct command {
-	struct flow_key flow;
-	struct claim claim;
-	// With `claim.born`, the flow to forget, as the agent saw it.
-	__u32 seen;
-	__u32 kind, result, unused;
-};
-
-// What became of a packet. Each is a counter; the prefix is the verdict.
-enum outcome {
-	PASS_NOT_OURS,
-	PASS_DELIVERED,
-	PASS_REPLY,
-
-	FORWARD_BALANCED,
-	FORWARD_TO_CLAIMANT,
-	FORWARD_TO_ASK,
-	FORWARD_BACK,
-	FORWARD_TO_START,
-
-	REPLY_TOO_BIG,
-	REPLY_PING,
-	REPLY_NEIGHBOUR,
-	REPLY_PROBE,
-
-	AGENT_FRAGMENT,
-	AGENT_OVERSIZE,
-	AGENT_RESET,
-	AGENT_PROBE_ANSWER,
-
-	DROP_MALFORMED,
-	DROP_SOURCE_NOT_ALLOWED,
-	DROP_NO_BACKEND,
-	DROP_NO_NEXT_HOP,
-	DROP_NO_HEADROOM,
-	DROP_TOO_BIG,
-	DROP_FORGED_TUNNEL,
-	DROP_UNKNOWN_FRONTEND,
-	DROP_UNKNOWN_FLOW,
-	DROP_HOLDER_SILENT,
-	DROP_UNKNOWN_FRAGMENT,
-	DROP_TOO_MANY_HOPS,
-	DROP_NO_FLOW_ROOM,
-	DROP_RATE_LIMITED,
-	DROP_AGENT_AWAY,
-	DROP_TRANSLATION_FAILED,
-
-	// These are counted beside a packet's verdict.
-	EVENT_TRACKED,
-	EVENT_TRACKING_FULL,
-	EVENT_FLOW_STARTED,
-	EVENT_FLOW_TABLE_FULL,
-	EVENT_PORT_REMAPPED,
-	EVENT_FLOW_QUOTA_REACHED,
-
-	OUTCOMES = 64,
-};
-
-struct counters {
-	__u64 packets[OUTCOMES];
-};
-
-enum packet_kind { PACKET_OTHER, PACKET_FLOW, PACKET_ICMP_ERROR, PACKET_MALFORMED };
-enum fragment { FRAGMENT_NONE, FRAGMENT_FIRST, FRAGMENT_LATER };
-
-// Why a node sends a packet to another.
-enum purpose {
-	// The sender's table or tracking names the backend.
-	PURPOSE_BALANCED,
-	// Do you know this flow? If not, send the packet back.
-	PURPOSE_ASK,
-	// You have claimed this flow.
-	PURPOSE_CLAIMED,
-	// Nobody knows this flow: start it.
-	PURPOSE_START,
-};
-
-// A packet, parsed once, with what has been decided about it.
-struct packet {
-	// For an ICMP error, the flow of the quoted packet, seen from the error's sender.
-	struct flow_key flow;
-	__u64 hash;
-	__u32 slot_hash;
-	// From the IP header on.
-	__u32 length;
-	__u32 sequence, acknowledgement;
-	__u32 fragment_id;
-	// Offsets into the frame.
-	__u16 network, transport, quoted_network, quoted_transport;
-	__u8 kind, ipv6, fragment, may_fragment, traffic_class, tcp_flags, tcp_header_length;
-
-	// The tunnel header's fields.
-	__u8 purpose, tables_asked, hops;
-	// The node that it goes to next, and the one that it came from.
-	__u16 node, sender;
-	__u16 outcome;
-	__u32 backend;
-	// The interface to leave by, if not the one that it arrived on.
-	__u32 redirect;
-};
-
-// What the slow path gets: a packet from its IP header on, cut to its length.
-struct parcel {
-	struct packet packet;
-	__u8 bytes[PARCEL_BYTES];
-};
-
-// For `explain`: the agent fills in the flow, and the program the rest.
-struct explanation {
-	struct flow_key flow;
-	struct backend owner, chosen;
-	struct tracked tracked;
-	struct claim claim;
-	struct flow held;
-	__u32 slot;
-	__u8 served, is_tracked, is_claimed, is_held;
-};
-
-// What a capture hook reads.
-struct trace {
-	struct packet packet;
-	// What the hook must return.
-	__s32 action;
-	__u32 unused;
-};
-
-// Puts the types that no map mentions into the BTF.
-union exported {
-	enum constant constant;
-	enum forwarding forwarding;
-	enum choice choice;
-	enum frontend_flag frontend_flag;
-	enum node_flag node_flag;
-	enum flow_flag flow_flag;
-	enum lasting_room lasting_room;
-	enum tracking_state tracking_state;
-	enum command_kind command_kind;
-	enum command_result command_result;
-	enum liveness liveness;
-	enum outcome outcome;
-	enum packet_kind packet_kind;
-	enum fragment fragment;
-	enum purpose purpose;
-	struct backend backend;
-	struct probe probe;
-	struct command command;
-	struct explanation explanation;
 };

@@ -8,7 +8,29 @@
 #include "translate.h"
 
 char program_license[] SECTION("license") = "Dual BSD/GPL";
-union exported exported;
+
+// Puts the types that no map mentions into the BTF, where the agent reads them.
+union exported {
+	enum constant constant;
+	enum forwarding forwarding;
+	enum choice choice;
+	enum frontend_flag frontend_flag;
+	enum node_flag node_flag;
+	enum flow_flag flow_flag;
+	enum lasting_room lasting_room;
+	enum tracking_state tracking_state;
+	enum command_kind command_kind;
+	enum command_result command_result;
+	enum liveness liveness;
+	enum outcome outcome;
+	enum packet_kind packet_kind;
+	enum fragment fragment;
+	enum purpose purpose;
+	struct backend backend;
+	struct probe probe;
+	struct command command;
+	struct explanation explanation;
+} exported;
 
 // Counts the outcome and returns the action, by way of the capture hook while one is set.
 INLINE int conclude(void *context, void *hook, struct packet *packet, enum outcome outcome, int action)

@@ -2,7 +2,7 @@
 // The maps. Those with one entry here get their size from the agent's settings.
 #pragma once
 
-#include "layout.h"
+#include "packet.h"
 
 // libbpf reads a map's definition from the types of these fields.
 #define NUMBER(name, value) int(*name)[value]

@@ -7,6 +7,12 @@
 
 enum { PROBE_QUESTION, PROBE_ANSWER };
 
+// This is on the wire, so agents one release apart must agree on it.
+struct probe {
+	__u64 token, stamp;
+	__u32 node, epoch;
+};
+
 SEPARATE int handle_probe(struct xdp_md *xdp, const struct packet *packet, __u32 fields_offset)
 {
 	if (!packet)

@@ -1,4 +1,4 @@
-"""The structs and enums of bpf/layout.h, read from the compiled object so that they cannot drift."""
+"""The structs and enums of the data plane, read from the compiled object so that they cannot drift."""
 
 import json
 import socket
@@ -28,7 +28,7 @@ class _Enumerators:
             self.__dict__.update(members)
 
     def __getattr__(self, name: str) -> int:
-        raise AttributeError(f"layout.h has no {name}")
+        raise AttributeError(f"the data plane has no {name}")
 
 
 C = _Enumerators()
