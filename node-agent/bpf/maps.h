@@ -16,7 +16,7 @@
 	} name SECTION(".maps")
 // The agent maps these into its memory, so that a change costs one store and no system call.
 #define SHARED_ARRAY(name, value_type, entries) MAP(name, ARRAY, __u32, value_type, entries, BPF_F_MMAPABLE)
-// The same with one entry, which the programs read with no lookup.
+// The same with one entry, which the programs read with no lookup. It starts as zeros.
 #define SHARED_VALUE(name, value_type) value_type name SECTION(".data." #name)
 // Never evicts, and takes memory only for the entries that it has.
 #define EXACT(name, key_type, value_type, entries) MAP(name, HASH, key_type, value_type, entries, BPF_F_NO_PREALLOC)

@@ -8,12 +8,12 @@ import pytest
 
 from maglev_agent.dataplane import layout, pins
 from maglev_agent.dataplane.layout import C
-from maglev_agent.dataplane.objects import Map, u32
+from maglev_agent.dataplane.objects import Map
 from maglev_agent.dataplane.pins import Pins
 from maglev_agent.offline import SMALL, OfflineNode
 from maglev_agent.wanted import LocalPod
 from tests.dataplane.cluster import KEYS, pod
-from tests.dataplane.packets import VIPS, answer, frame, tcp
+from tests.dataplane.packets import frame, tcp
 from tests.dataplane.test_balancing import chosen, syns
 
 _CLONE_NEWNS = 0x20000
@@ -66,23 +66,15 @@ def test_state_that_lacks_the_newer_maps_opens_whole(cluster, restart, root):
     assert all(path.exists() for path in newer)
 
 
-def test_plain_arrays_are_adopted_where_the_programs_have_global_variables(cluster, restart, root):
-    """The first release pinned these as arrays of one entry."""
-    cluster.publish(pod(1, "a"))
-    cluster.connect("a")
-    arrays = {}
-    for name in ("settings", "frontend_index", "pod_filter"):
-        contents = cluster["a"].plane.maps[name].get(u32(0))
-        arrays[name] = Map.shared_block(name, len(contents))
-        arrays[name].put(u32(0), contents)
-        Pins(root).pin("maps", name, arrays[name])
+def test_global_variables_are_pinned_as_the_plain_arrays_of_the_first_release(restart, root):
+    """libbpf names a map that it reuses as the kernel does, so after a rollback no other name would do."""
+    pinned = Pins(root).open_maps("maps")
 
-    node = restart()
-
-    assert all(node.plane.maps[name].info.id == array.info.id for name, array in arrays.items())
-    delivered = cluster.send("a", tcp())
-    assert delivered.pod == 1
-    assert cluster.leave("a", answer(delivered.packet, "A")).src == VIPS[0]
+    for name, size in (("settings", 160), ("frontend_index", 131072), ("pod_filter", 131072)):
+        info, plain = pinned[name].info, Map.shared_block(name, size).info
+        fields = ("name", "type", "flags", "key_size", "value_size", "max_entries")
+        assert [getattr(info, each) for each in fields] == [getattr(plain, each) for each in fields]
+        assert info.name == name.encode()
 
 
 def test_a_new_agent_forwards_by_the_pinned_tables_before_it_is_told_anything(cluster, restart):

@@ -76,6 +76,7 @@ class MapInfo(ctypes.Structure):
         ("value_size", c_uint32),
         ("max_entries", c_uint32),
         ("flags", c_uint32),
+        ("name", ctypes.c_char * 16),
     )
 
 

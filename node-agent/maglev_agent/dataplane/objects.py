@@ -18,6 +18,8 @@ from maglev_agent.dataplane.layout import Records
 _ARRAY = 2
 _MMAPABLE = 1 << 10
 _IF_ABSENT = 1
+# As in SHARED_VALUE of bpf/maps.h.
+_SHARED_VALUE_PREFIX = ".data."
 # Entries read by one system call: few enough that the caller can go on serving between them.
 _BATCH = 16384
 
@@ -208,21 +210,28 @@ def load_object(
         member = None
         while pointer := getattr(library, f"bpf_object__next_{kind}")(handle, member):
             member = c_void_p(pointer)
-            # A global variable in a section of its own is a map of that name.
-            yield getattr(library, f"bpf_{kind}__name")(member).decode().removeprefix(".data."), member
+            yield getattr(library, f"bpf_{kind}__name")(member).decode(), member
 
     def descriptor(kind: str, member: c_void_p) -> int:
         return os.dup(libbpf.call(f"bpf_{kind}__fd", member))
 
     try:
-        for name, member in members("map"):
+        declared = {}
+        for section, member in members("map"):
+            name = section.removeprefix(_SHARED_VALUE_PREFIX)
+            # libbpf's own maps, for other global variables, have a dot in their names.
+            if "." not in name:
+                declared[name] = member
             if name in reused:
                 libbpf.call("bpf_map__reuse_fd", member, reused[name].fd)
+            elif name != section:
+                # libbpf would name it for its section, and an agent of the first release would not find it.
+                value = Map.shared_block(name, libbpf.call("bpf_map__value_size", member))
+                libbpf.call("bpf_map__reuse_fd", member, value.fd)
             elif name in capacities:
                 libbpf.call("bpf_map__set_max_entries", member, capacities[name])
         libbpf.call("bpf_object__load", handle)
-        # libbpf's own maps, for global variables, have a dot in their names.
-        maps = {name: Map(descriptor("map", member)) for name, member in members("map") if "." not in name}
+        maps = {name: Map(descriptor("map", member)) for name, member in declared.items()}
         return maps, {name: Program(descriptor("program", member)) for name, member in members("program")}
     finally:
         library.bpf_object__close(handle)
