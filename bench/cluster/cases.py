@@ -87,6 +87,7 @@ def _claim(rig: Rig, workload: Workload, holder: Node, change: str) -> Iterator[
     rig.wait_for_service(service.key, lambda found: found.generation > before and found.settled)
     yield f"{change}: slice written to all claims acknowledged", time.monotonic() - started, "s"
     yield f"{change}: claims standing", holder.metric("maglev_agent_claims_made"), "claims"
+    yield f"{change}: holder's agent, resident", resident_mib(pid_of(holder.agent)), "MiB"
 
 
 def _serve_one(rig: Rig, backends: int, **spec: object) -> Workload:
