@@ -67,6 +67,21 @@ def test_a_ninth_extension_header_is_refused_only_for_a_vip(cluster):
     assert cluster.send("a", decorated(tcp(1, vip=OTHERS[1]), 9)).outcome == "pass_not_ours"
 
 
+def test_fragments_with_options_pass_untouched_to_the_node_itself(cluster, family):
+    cluster.publish(pod(1, "a"))
+    datagram, programs = udp(family, payload=DATA), cluster["a"].plane.programs
+    datagram.dst = OTHERS[family]
+    if family:
+        whole = ip(datagram.src, datagram.dst) / IPv6ExtHdrDestOpt() / IPv6ExtHdrFragment() / datagram.payload
+        frames = list(map(frame, fragment6(whole, 1280)))
+    else:
+        frames = list(map(frame, fragment(decorated(datagram), 1200)))
+
+    assert len(frames) == 3
+    assert [programs["maglev_xdp"].run(each)[:2] for each in frames] == [(XDP_PASS, each) for each in frames]
+    assert [programs["maglev_ingress"].run(each).frame for each in frames] == frames
+
+
 def test_an_atomic_fragment_is_an_ordinary_packet(cluster):
     cluster.publish(pod(1, "b"))
 

@@ -124,9 +124,9 @@ def test_ip_options_and_extension_headers_reach_a_pod(lab, tunnelled, family, si
 
 
 def test_options_and_fragments_for_the_node_itself_are_left_alone(lab, tunnelled, family):
-    on_the_node = lab.add_pod(lab.nodes[1], host_network=True, port=80)
-    flow = flow_with_options(lab.client, on_the_node.addresses[family], 80)
+    """Not both at once: Linux 6.18 itself drops such an IPv6 datagram. tests/dataplane has that case."""
+    address = lab.add_pod(lab.nodes[1], host_network=True, port=80).addresses[family]
     before = lab.packets("agent", "fragment")
-    for size in (10, 3000):
-        assert flow.ask(noise(size)).body == noise(size)
+    assert flow_with_options(lab.client, address, 80).ask(noise(10)).body == noise(10)
+    assert lab.client.udp(address).ask(noise(3000)).body == noise(3000)
     assert lab.packets("agent", "fragment") == before
