@@ -18,9 +18,11 @@ CASES = {
 DEFAULT_RUNS = (
     "services=10",
     "services=100",
+    "services=500",
     "services=1000",
     "backends=5000",
     "flows=1000000",
+    "nodes=500",
     "nodes=1000",
 )
 
