@@ -35,9 +35,7 @@ SEPARATE int shift_link_header(struct xdp_md *xdp, __u32 link_length, int bytes,
 INLINE bool is_for_another_host(const struct ethhdr *ethernet)
 {
 	__u64 destination = *(__u64 *)ethernet << 16 >> 16;
-	if (likely(destination == settings.own_macs[0]))
-		return false;
-	if (!settings.own_macs[0] || destination & 1)
+	if (likely(destination == settings.own_macs[0]) || !settings.own_macs[0] || destination & 1)
 		return false;
 #pragma unroll
 	for (int uplink = 1; uplink < OWN_MACS; uplink++)

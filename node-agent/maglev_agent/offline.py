@@ -72,7 +72,7 @@ class OfflineNode:
     def _route(self) -> None:
         nodes = self.services.nodes
         nodes.update(self._roster, self._outside_hosts)
-        sources = {is_ipv6(address): address for address in reversed(nodes.own_addresses)}
+        sources = nodes.sources
         hops: Mapping[str, NextHop] = {
             address: NextHop(
                 _INTERFACE, OWN_MAC, mac_of(address), sources[is_ipv6(address)], self.uplink.mtu, True

@@ -7,7 +7,7 @@ from math import lcm
 from operator import itemgetter
 from typing import NamedTuple
 
-from maglev.addresses import Family
+from maglev.addresses import Family, is_ipv6
 from maglev.backendset import Backend, BackendState, Group
 
 WORKING = frozenset({BackendState.ACTIVE})
@@ -39,7 +39,7 @@ class Columns(NamedTuple):
         found = [""] * len(self.ids)
         for index, addresses in enumerate(self.addresses):
             for address in addresses:
-                if (":" in address) is ipv6:
+                if is_ipv6(address) is ipv6:
                     found[index] = address
         return found
 

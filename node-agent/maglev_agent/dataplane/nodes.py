@@ -61,6 +61,11 @@ class Nodes:
     def destinations(self) -> list[str]:
         return [address for address, _ in self._numbers]
 
+    @property
+    def sources(self) -> dict[bool, str]:
+        """This node's first address in each family, by whether that is IPv6."""
+        return {is_ipv6(address): address for address in reversed(self.own_addresses)}
+
     def number_of_node(self, name: str) -> int:
         if name == self._own_name:
             return C.THIS_NODE
@@ -74,7 +79,7 @@ class Nodes:
         for node in roster.nodes:
             if node.name == self._own_name:
                 self.own_addresses = node.addresses
-        sources = {is_ipv6(address): address for address in reversed(self.own_addresses)}
+        sources = self.sources
         self.peers = {}
         for node in roster.nodes:
             address = next((address for address in node.addresses if is_ipv6(address) in sources), None)
