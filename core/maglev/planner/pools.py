@@ -1,6 +1,7 @@
 """The addresses that pools have. One that two have counts in the pool whose name sorts first."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from ipaddress import IPv4Network, IPv6Network
 
 from maglev.api.pool import PoolSpec
 from maglev.base.addresses import Address, AddressRange, Family, parse_address, parse_network
@@ -33,7 +34,7 @@ def in_order(pools: Mapping[str, PoolSpec]) -> list[str]:
 
 
 def warnings_of(name: str, pools: Mapping[str, PoolSpec]) -> list[Problem]:
-    return [*overlaps_of(name, pools), *_host_bits_in(pools[name])]
+    return [*overlaps_of(name, pools), *_host_bits_in(pools[name]), *_wide_aggregates_in(pools[name])]
 
 
 def _host_bits_in(pool: PoolSpec) -> Iterator[Problem]:
@@ -45,6 +46,28 @@ def _host_bits_in(pool: PoolSpec) -> Iterator[Problem]:
                 f"write {network}, or {start}-{network.broadcast_address}"
             )
             yield Problem("HostBitsSet", message, f"spec.addresses[{index}]")
+
+
+def _wide_aggregates_in(pool: PoolSpec) -> Iterator[Problem]:
+    for index, rule in enumerate(pool.announcements):
+        for family, field, length in (
+            (Family.IPV4, "aggregationLength", rule.aggregation_length),
+            (Family.IPV6, "aggregationLengthV6", rule.aggregation_length_v6),
+        ):
+            if length and (prefix := next(_prefixes_beyond(pool, family, length), None)):
+                message = (
+                    f"the aggregate {prefix} has addresses outside the pool, and nodes would draw their "
+                    f"traffic too: raise {field}, or give the pool all of {prefix}"
+                )
+                yield Problem("AggregateTooWide", message, f"spec.announcements[{index}].{field}")
+
+
+def _prefixes_beyond(pool: PoolSpec, family: Family, length: int) -> Iterator[IPv4Network | IPv6Network]:
+    network = IPv4Network if family is Family.IPV4 else IPv6Network
+    for first, last in merged((int(r.first), int(r.last)) for r in pool.ranges if r.family == family):
+        for prefix in (network((end, length), strict=False) for end in (first, last)):
+            if int(prefix.network_address) < first or int(prefix.broadcast_address) > last:
+                yield prefix
 
 
 def overlaps_of(name: str, pools: Mapping[str, PoolSpec]) -> list[Problem]:

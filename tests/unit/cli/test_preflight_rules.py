@@ -70,3 +70,22 @@ def test_a_layer_2_pool_belongs_in_the_nodes_subnet(addresses, level):
         "spec": {"addresses": [addresses], "announcements": [{"type": "L2"}]},
     }
     assert [each.level for each in diagnose_pools([pool], {"192.0.2.0/24", "2001:db8::/64"})] == [level]
+
+
+@pytest.mark.parametrize(
+    ("addresses", "lengths", "said"),
+    [
+        (["192.0.2.9/28"], {}, "192.0.2.9/28 is read as 192.0.2.0/28"),
+        (["192.0.2.0/28"], {"aggregationLength": 24}, "the aggregate 192.0.2.0/24"),
+        (["192.0.2.0-192.0.3.5"], {"aggregationLength": 24}, "the aggregate 192.0.3.0/24"),
+        (["2001:db8::/120"], {"aggregationLengthV6": 64}, "the aggregate 2001:db8::/64"),
+        (["192.0.2.0/25", "192.0.2.128/25"], {"aggregationLength": 24, "aggregationLengthV6": 8}, None),
+        (["192.0.2.0/24"], {"aggregationLength": 26}, None),
+    ],
+)
+def test_a_pool_that_gives_out_or_announces_more_than_it_lists_is_warned_of(addresses, lengths, said):
+    spec = {"addresses": addresses, "announcements": [{"type": "BGP"} | lengths]}
+    findings = diagnose_pools([{"metadata": {"name": "edge"}, "spec": spec}], set())
+    warned = [each for each in findings if each.level == "warning"]
+    assert len(warned) == bool(said)
+    assert all(each.message.startswith(f"in the pool edge, {said}") and each.advice for each in warned)

@@ -6,7 +6,7 @@ from maglev.api.pool import AnnouncementType, PoolSpec
 from maglev.api.status import ConditionType, ServiceStatus
 from maglev.base.addresses import AddressRange
 from maglev.base.problems import Refused
-from maglev.planner.pools import overlaps_of
+from maglev.planner.pools import warnings_of
 from maglev_cli.live.doctor.findings import Finding, Level, fault, ok, warning
 from maglev_cli.live.units import some
 from maglev_kube.resources import Object, key_of
@@ -25,8 +25,13 @@ def diagnose_pools(objects: Sequence[Object], subnets: Set[str]) -> Iterator[Fin
             pools[key_of(each)] = PoolSpec.parse(each.get("spec"))
         except Refused as refusal:
             yield fault("pools", f"the pool {key_of(each)} is refused: {refusal}", "correct its spec")
-    overlaps = {problem.message: None for name in pools for problem in overlaps_of(name, pools)}
-    yield from (warning("pools", *message.rsplit(": ", 1)) for message in overlaps)
+    # An overlap names its two pools, and is told once.
+    messages = dict.fromkeys(
+        problem.message if problem.reason == "PoolsOverlap" else f"in the pool {name}, {problem.message}"
+        for name in pools
+        for problem in warnings_of(name, pools)
+    )
+    yield from (warning("pools", *message.rsplit(": ", 1)) for message in messages)
     on_link = [AddressRange.parse(each) for each in subnets]
     for name, pool in pools.items():
         kinds = {each.type for each in pool.announcements}
