@@ -116,11 +116,20 @@ class CheckupQuestion(WireModel):
     kind: Literal["checkup"] = "checkup"
 
 
+class Card(WireModel):
+    name: str
+    # For receiving.
+    queues: int
+    # Whether a UDP packet's source port helps to choose its queue. None if the driver does not say.
+    hashes_udp_ports: bool | None = None
+
+
 class Interface(WireModel):
     name: str
     mtu: int
     # As the kernel applies it: the larger of its own setting and that of `all`.
     rp_filter: int
+    cards: tuple[Card, ...] = ()
 
 
 class Path(WireModel):

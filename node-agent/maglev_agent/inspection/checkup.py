@@ -3,11 +3,13 @@
 import platform
 
 from maglev.api.options import Forwarding
+from maglev.base.addresses import is_ipv6
 from maglev.protocol.inspection import Checkup, Interface
 from maglev.protocol.report import ReportRequest
 from maglev_agent.desired.source import Source
 from maglev_agent.health.survey import needs_gre
 from maglev_agent.host import sysctls
+from maglev_agent.host.queues import cards_of
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.trial import try_path
 from maglev_agent.report.node import Reporter
@@ -23,13 +25,19 @@ async def examine(reporter: Reporter, source: Source, node: Inspected | None) ->
     is_attached = any(attachment.mode for attachment in report.attachments)
     paths = await node.prober.examine_all() if node and is_attached else ()
     modes = node.reconciler.forwarding_modes if node else set()
+    over_ipv6 = any(is_ipv6(path.address) for path in paths)
     return Checkup(
         report=report.model_copy(update=brief),
         kernel=platform.release(),
         loaded=node is not None,
         agent_port=reporter.settings.port,
         interfaces=tuple(
-            Interface(name=uplink.name, mtu=uplink.mtu, rp_filter=sysctls.rp_filter_of(uplink.routed_name))
+            Interface(
+                name=uplink.name,
+                mtu=uplink.mtu,
+                rp_filter=sysctls.rp_filter_of(uplink.routed_name),
+                cards=tuple(cards_of(uplink.name, ipv6=over_ipv6)),
+            )
             for uplink in reporter.network.uplinks
         ),
         paths=paths,

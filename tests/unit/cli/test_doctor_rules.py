@@ -1,6 +1,6 @@
 import pytest
 
-from maglev.protocol.inspection import Checkup, Interface, Path
+from maglev.protocol.inspection import Card, Checkup, Interface, Path
 from maglev.protocol.report import Attachment, NodeReport, SessionReport
 from maglev_cli.live.cluster import _why_not_running
 from maglev_cli.live.doctor.nodes import diagnose, diagnose_operator
@@ -9,7 +9,7 @@ NODES = ("a", "b", "c")
 FOREIGN = "another XDP program is attached to eth0: remove it"
 
 
-def checkup(node, *, report=None, paths=None, **fields):
+def checkup(node, *, report=None, paths=None, cards=(), **fields):
     """Healthy, but for the arguments. `paths` changes the way to each named node."""
     good = {"mtu": 1500, "gre": True, "gre_in_udp": True, "largest": 1500, "agent_port_open": True}
     usual = {"version": "1", "attachments": [Attachment(interface="eth0", mode="native")]}
@@ -20,7 +20,7 @@ def checkup(node, *, report=None, paths=None, **fields):
             for other in NODES
             if other != node
         ],
-        interfaces=[Interface(name="eth0", mtu=1500, rp_filter=2)],
+        interfaces=[Interface(name="eth0", mtu=1500, rp_filter=2, cards=cards)],
         **{"kernel": "6.1.0-9", "loaded": True, "agent_port": 9471, "uses_gre": True} | fields,
     )
 
@@ -64,6 +64,27 @@ def test_each_fault_gives_one_finding_with_advice(change, level, check, said):
     [finding] = faults(a=change)
     assert (finding.level, finding.check) == (level, check)
     assert finding.advice and said in finding.message + finding.advice
+
+
+@pytest.mark.parametrize(
+    ("queues", "hashes_ports", "in_udp", "level", "advised"),
+    [
+        (1, False, False, None, ()),
+        (8, True, False, "ok", ("GREInUDP",)),
+        (8, False, False, "ok", ("GREInUDP", "ethtool -N eno1 rx-flow-hash udp4 sdfn")),
+        (8, False, True, "warning", ("ethtool -N eno1 rx-flow-hash udp4 sdfn",)),
+        (8, True, True, "ok", ()),
+        (8, None, True, "ok", ()),
+    ],
+)
+def test_a_card_with_queues_gets_what_would_spread_the_tunnel(queues, hashes_ports, in_udp, level, advised):
+    cards = [Card(name="eno1", queues=queues, hashes_udp_ports=hashes_ports)]
+    facts = checkup("a", cards=cards, uses_gre=not in_udp, uses_gre_in_udp=in_udp)
+    found = [each for each in diagnose({"a": facts}, {}, "system") if each.check == "queues"]
+    assert [each.level for each in found] == [level] * bool(level)
+    advice = "".join(each.advice or "" for each in found)
+    cures = ("GREInUDP", "ethtool -N eno1 rx-flow-hash udp4 sdfn")
+    assert tuple(cure for cure in cures if cure in advice) == advised
 
 
 def test_a_closed_udp_port_is_no_fault_while_nothing_uses_it():

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from maglev.api.status import SessionState
 from maglev.protocol.inspection import Checkup, Path, Trial
 from maglev_cli.live.doctor.findings import Finding, Level, fault, ok, warning
+from maglev_cli.live.doctor.queues import check_queues
 from maglev_cli.live.units import some
 from maglev_kube.resources import Object
 
@@ -55,6 +56,7 @@ def diagnose(checkups: Mapping[str, Checkup], failures: Mapping[str, str], names
                 *_check_mtu(checkup, paths, usual_mtu),
                 *_check_neighbours(checkup.paths),
                 *_check_tunnel(checkup, [path for path in paths if path.mtu]),
+                *check_queues(checkup),
                 *map(_check_trial, checkup.trials),
                 *_check_sessions(checkup),
                 *_check_tables(checkup),
