@@ -71,6 +71,7 @@ MINUTES ?= 30
 SEEDS ?= 1 2 3 4 5 6 7 8 9 10
 soak: tools ## Overlap faults at random for MINUTES in all, with each of SEEDS in turn
 	$(AS_ROOT) env MAGLEV_CHAOS_MINUTES=$(MINUTES) MAGLEV_CHAOS_SEEDS="$(SEEDS)" $(PYTEST) -s tests/lab/test_chaos.py
+	$(AS_ROOT) $(PYTEST) -s tests/lab/soak_weights.py
 
 demo: setup ## Balance real requests on kind; KEEP=1 leaves the cluster running
 	$(BIN)/python -m e2e demo

@@ -117,7 +117,13 @@ spec:
 
                   - weight: Its weight within its groups; absent means 1.
 
-                  - state: Absent means Active.'
+                  - state: Absent means Active.
+
+                  - factor: Multiplies its weight, by `balanceBy`; absent means 1.
+
+                  - ramp: Multiplies its weight in a slow start; absent means 1.
+
+                  - rampSince: When its slow start began, in Unix time.'
                 x-kubernetes-preserve-unknown-fields: true
               algorithm:
                 type: string
@@ -206,6 +212,20 @@ spec:
                       type: array
                       items:
                         type: integer
+              slowStartSeconds:
+                type: integer
+              balanceBy:
+                type: object
+                properties:
+                  signal:
+                    type: string
+                    enum:
+                    - Connections
+                    - Reported
+                  header:
+                    type: string
+                required:
+                - signal
             required:
             - addresses
             - ports

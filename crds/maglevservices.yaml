@@ -363,6 +363,32 @@ spec:
                 description: Whether a backend whose TCP handshakes fail, while others' succeed, is taken out for
                   a while. Defaults to true.
                 type: boolean
+              slowStartSeconds:
+                description: The time in which a newly active backend goes from a tenth of its weight to all.
+                type: integer
+                maximum: 3600
+                minimum: 0
+              balanceBy:
+                description: Adjusts the backends' weights until their loads are even.
+                type: object
+                properties:
+                  signal:
+                    description: Connections evens out open connections. Reported evens out a number that each backend
+                      gives in its reply to the health check.
+                    type: string
+                    enum:
+                    - Connections
+                    - Reported
+                  header:
+                    description: The header that has the number. Higher means busier. Defaults to X-Load.
+                    type: string
+                    maxLength: 128
+                    pattern: ^[-A-Za-z0-9_.]+$
+                required:
+                - signal
+                x-kubernetes-validations:
+                - message: header is for the signal Reported
+                  rule: '!has(self.header) || self.signal == ''Reported'''
             required:
             - backends
             x-kubernetes-validations:
@@ -383,6 +409,12 @@ spec:
             - message: ipFamilies must include the family of every address
               rule: '!has(self.addresses) || !has(self.ipFamilies) || size(self.ipFamilies) == 0 || self.addresses.all(a,
                 (a.contains('':'') ? ''IPv6'' : ''IPv4'') in self.ipFamilies)'
+            - message: 'the signal Reported is read from the reply to a healthCheck of type HTTP or HTTPS: add one'
+              rule: '!has(self.balanceBy) || self.balanceBy.signal != ''Reported'' || has(self.healthCheck) && self.healthCheck.type
+                != ''TCP'''
+            - message: AnchorHash has only whole weights, so it takes neither slowStartSeconds nor balanceBy
+              rule: self.algorithm != 'AnchorHash' || !has(self.balanceBy) && (!has(self.slowStartSeconds) || self.slowStartSeconds
+                == 0)
           status:
             description: What the operator last observed.
             type: object
@@ -510,6 +542,15 @@ spec:
                         openConnections:
                           description: Connections that it has now.
                           type: integer
+                        load:
+                          description: 'With `balanceBy`: its signal, if it has a usable one.'
+                          type: number
+                        factor:
+                          description: 'With `balanceBy`: what its weight is multiplied by.'
+                          type: number
+                        ramp:
+                          description: 'In a slow start: the part of its weight that it has so far.'
+                          type: number
                       required:
                       - address
                       - state

@@ -21,6 +21,7 @@ from maglev_agent.health.checks import BackendKey
 from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.health.handshakes import HandshakeWatch
 from maglev_agent.health.liveness import Liveness
+from maglev_agent.health.loads import Loads
 from maglev_agent.health.paths import PathProber
 from maglev_agent.health.probe_sender import ProbeSender
 from maglev_agent.health.survey import PathSurvey
@@ -48,6 +49,7 @@ class Agent:
         network: HostNetwork,
         firewall: Firewall,
         health: Mapping[BackendKey, bool],
+        loads: Loads,
     ) -> None:
         name = settings.node_name
         self._network = network
@@ -77,7 +79,7 @@ class Agent:
         self._holder = Holder(name, plane, services, sweeper, self.transport, self._liveness, self.reconciler)
 
         self._announcer = Announcer(settings, latest, plane, services, network, self._liveness)
-        self._service_reports = ServiceReports(services, self._holder, health, self._handshakes)
+        self._service_reports = ServiceReports(services, self._holder, health, self._handshakes, loads)
         self.inspected = Inspected(
             plane, services, self.reconciler, prober, self._holder, self._slow_path.outbox
         )

@@ -39,7 +39,7 @@ async def run_agent(settings: AgentSettings, source: Source) -> None:
     firewall = Firewall()
     health: dict[BackendKey, bool] = {}
     checks = Checks(settings.node_name, health)
-    startup = Startup(settings, firewall, health)
+    startup = Startup(settings, firewall, health, checks.loads)
     metrics = Metrics(startup.reporter, source, firewall, health)
     inspector = Inspector(settings, source, startup.reporter, startup.inspected)
     endpoints = HttpEndpoints(startup.reporter, startup.authenticator, source, metrics, inspector.reply_to)

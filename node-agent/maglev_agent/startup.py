@@ -15,6 +15,7 @@ from maglev_agent.dataplane.plane import Capacities, DataPlane
 from maglev_agent.desired.latest import Latest
 from maglev_agent.desired.wanted import Wanted
 from maglev_agent.health.checks import BackendKey
+from maglev_agent.health.loads import Loads
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected
@@ -28,12 +29,13 @@ LOAD_AGAIN_SECONDS = 30.0
 
 class Startup:
     def __init__(
-        self, settings: AgentSettings, firewall: Firewall, health: Mapping[BackendKey, bool]
+        self, settings: AgentSettings, firewall: Firewall, health: Mapping[BackendKey, bool], loads: Loads
     ) -> None:
         self._settings = settings
         self._network = HostNetwork(settings.interfaces)
         self._firewall = firewall
         self._health = health
+        self._loads = loads
         self._unloaded = Reporter(settings=settings, network=self._network, firewall=firewall)
         self._latest: asyncio.Future[Latest] = asyncio.Future()
         self._agent: Agent | None = None
@@ -64,7 +66,9 @@ class Startup:
         # Pinned state is left as it is until the cluster's has been read whole.
         latest = await asyncio.shield(self._latest)
         plane = await self._load()
-        self._agent = Agent(self._settings, latest, plane, self._network, self._firewall, self._health)
+        self._agent = Agent(
+            self._settings, latest, plane, self._network, self._firewall, self._health, self._loads
+        )
         await self._agent.run()
 
     async def _load(self) -> DataPlane:

@@ -5,11 +5,25 @@ from typing import Annotated
 
 import typer
 
-from maglev.api.options import Algorithm, Tracking
+from maglev.api.options import Algorithm, LoadSignal, Tracking
 from maglev_cli.output import CommandError, Format, FormatOption
+
+_ONLY_WITH_BALANCE_BY = ("slow_backends", "slowdown")
+_ONLY_WITHOUT = (
+    "algorithm",
+    "tracking",
+    "handoff",
+    "horizon",
+    "nodes",
+    "changes_per_minute",
+    "ingress_failures",
+    "pcap",
+    "compare",
+)
 
 
 def simulate(
+    context: typer.Context,
     algorithm: Annotated[
         Algorithm, typer.Option(case_sensitive=False, help="As spec.algorithm.")
     ] = Algorithm.MAGLEV,
@@ -28,26 +42,56 @@ def simulate(
     changes_per_minute: Annotated[float, typer.Option(help="By turns, a backend fails and one joins.")] = 10,
     ingress_failures: Annotated[int, typer.Option(help="How often in the run a node fails.")] = 0,
     seconds: Annotated[
-        float | None, typer.Option(help="Simulated time.", show_default="60, or the capture's length")
+        float | None,
+        typer.Option(help="Simulated time.", show_default="60, the capture's length, or 600 for the loop"),
     ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same result.")] = 0,
     pcap: Annotated[
         str | None, typer.Option(metavar="FILE", help="Take the connections from a pcap or pcapng capture.")
     ] = None,
     compare: Annotated[bool, typer.Option("--compare", help="Run all seven algorithms.")] = False,
+    balance_by: Annotated[
+        LoadSignal | None, typer.Option(case_sensitive=False, help="Show the loop of spec.balanceBy instead.")
+    ] = None,
+    slow_backends: Annotated[
+        int | None, typer.Option(help="With --balance-by: how many are slow.", show_default="three in ten")
+    ] = None,
+    slowdown: Annotated[float, typer.Option(help="With --balance-by: how many times as slow they are.")] = 2,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Compare, and also draw a .svg, .png or .pdf.")
+        Path | None, typer.Option(metavar="FILE", help="Draw the loop, or a comparison: .svg, .png or .pdf.")
     ] = None,
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Simulate connections while backends change, to choose an algorithm."""
     from maglev.base.problems import Refused
     from maglev.simulator import Scenario
-    from maglev_cli.simulate import drawing, report, running
+    from maglev.simulator.balancing import LoadScenario, simulate_balancing
+    from maglev_cli.simulate import balancing, drawing, report, running
     from maglev_cli.simulate.trace import read_trace
 
+    _refuse_idle_options(context, is_loop=balance_by is not None)
     if plot:
         drawing.check_can_draw(plot)
+    if balance_by:
+        loop_options = {
+            "balanceBy": balance_by,
+            "tableSize": table_size,
+            "backends": backends,
+            "slowBackends": max(0, 3 * backends + 5) // 10 if slow_backends is None else slow_backends,
+            "slowdown": slowdown,
+            "connections": connections,
+            "lifetime": lifetime,
+            "seconds": seconds,
+            "seed": seed,
+        }
+        try:
+            loop = LoadScenario.parse(loop_options)
+        except Refused as refusal:
+            raise CommandError(*map(report.as_option_error, refusal.problems)) from None
+        balancing.print_moments(moments := simulate_balancing(loop), output)
+        if plot:
+            balancing.draw_moments(moments, loop, plot)
+        return
     trace = read_trace(pcap, seed) if pcap else None
     if seconds is None:
         seconds = float(trace.ends.max()) if trace else 60
@@ -74,3 +118,10 @@ def simulate(
     report.print_results(results, output)
     if plot:
         drawing.draw(results, report.caption(scenario, pcap), plot)
+
+
+def _refuse_idle_options(context: typer.Context, *, is_loop: bool) -> None:
+    for name in _ONLY_WITHOUT if is_loop else _ONLY_WITH_BALANCE_BY:
+        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE":
+            option = name.replace("_", "-")
+            raise CommandError(f"--{option} has no effect {'with' if is_loop else 'without'} --balance-by")

@@ -3,14 +3,18 @@
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from maglev.api.options import Algorithm
 from maglev.simulator import Result
 from maglev_cli.output import CommandError
 from maglev_cli.simulate.report import MEASURES
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _SUFFIXES = (".svg", ".png", ".pdf")
-_HASHING_COLOUR, _PER_FLOW_COLOUR = "#2b6cb0", "#c9892b"
+BLUE, ORANGE = "#2b6cb0", "#c9892b"
 
 
 def check_can_draw(path: Path) -> None:
@@ -24,7 +28,6 @@ def check_can_draw(path: Path) -> None:
 
 
 def draw(results: Mapping[Algorithm, Result], caption: str, path: Path) -> None:
-    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 3.2), layout="constrained")
@@ -33,7 +36,7 @@ def draw(results: Mapping[Algorithm, Result], caption: str, path: Path) -> None:
         "Bars show the distance from perfect. Blue: reads the slot. Orange: chooses when a flow starts.",
         fontsize=9,
     )
-    colours = [_PER_FLOW_COLOUR if each.chooses_per_flow else _HASHING_COLOUR for each in results]
+    colours = [ORANGE if each.chooses_per_flow else BLUE for each in results]
     panels = figure.subplots(1, len(MEASURES), sharey=True)
     for panel, measure in zip(panels, MEASURES, strict=True):
         values = [getattr(result, measure.field) for result in results.values()]
@@ -45,6 +48,12 @@ def draw(results: Mapping[Algorithm, Result], caption: str, path: Path) -> None:
         panel.tick_params(left=False)
         panel.spines[["top", "right", "bottom"]].set_visible(False)
     panels[0].invert_yaxis()
+    save(figure, path)
+
+
+def save(figure: "Figure", path: Path) -> None:
+    from matplotlib import rc_context
+
     try:
         with rc_context({"svg.fonttype": "none"}):
             figure.savefig(path, dpi=120)

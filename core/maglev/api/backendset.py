@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from maglev.api.limits import MAX_RING_SIZE
-from maglev.api.options import Algorithm, Forwarding, HashOn, Protocol, Tracking, TrafficPolicy
+from maglev.api.options import Algorithm, Forwarding, HashOn, LoadSignal, Protocol, Tracking, TrafficPolicy
 from maglev.base.spans import span_text
 from maglev.base.wire import WireModel
 
@@ -61,6 +61,9 @@ class Backend(WireModel):
     )
     weight: int = Field(default=1, description="Its weight within its groups; absent means 1.")
     state: BackendState = Field(default=BackendState.ACTIVE, description="Absent means Active.")
+    factor: float = Field(default=1.0, description="Multiplies its weight, by `balanceBy`; absent means 1.")
+    ramp: float = Field(default=1.0, description="Multiplies its weight in a slow start; absent means 1.")
+    ramp_since: int | None = Field(default=None, description="When its slow start began, in Unix time.")
 
 
 class HealthCheck(WireModel):
@@ -73,6 +76,12 @@ class HealthCheck(WireModel):
     timeout_seconds: int = 1
     unhealthy_threshold: int = 3
     healthy_threshold: int = 2
+
+
+class BalanceBy(WireModel):
+    signal: LoadSignal
+    # Only for Reported.
+    header: str | None = None
 
 
 class RingSize(WireModel):
@@ -107,6 +116,8 @@ class BackendSet(WireModel):
     health_check: HealthCheck | None = None
     ring_hash: RingSize = RingSize()
     anchors: tuple[Anchor, ...] = ()
+    slow_start_seconds: int | None = None
+    balance_by: BalanceBy | None = None
 
     def as_spec(self) -> dict[str, Any]:
         """The form to publish. Backends leave out their defaults, so that thousands fit in one object."""

@@ -12,6 +12,8 @@ MAX_IDLE_TIMEOUT_SECONDS = 7 * 24 * 3600
 MAX_TOTAL_SLOTS = 256 * 2**20
 
 MAX_WEIGHT = 1_000_000
+# What `balanceBy` may multiply a backend's weight by.
+MIN_FACTOR, MAX_FACTOR = 0.1, 4.0
 MAX_RING_SIZE = 2**23
 # AnchorHash's fixed capacity. A change would move every slot.
 MAX_ANCHOR_BUCKETS = 16_384

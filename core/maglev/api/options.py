@@ -45,3 +45,8 @@ class Forwarding(StrEnum):
 class TrafficPolicy(StrEnum):
     CLUSTER = "Cluster"
     LOCAL = "Local"
+
+
+class LoadSignal(StrEnum):
+    CONNECTIONS = "Connections"
+    REPORTED = "Reported"

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from maglev.api import limits
-from maglev.api.options import Algorithm, Forwarding, HashOn, Protocol, Tracking, TrafficPolicy
+from maglev.api.options import Algorithm, Forwarding, HashOn, LoadSignal, Protocol, Tracking, TrafficPolicy
 from maglev.base.addresses import Family, family_of
 from maglev.base.primes import is_prime, next_prime
 from maglev.base.schema import (
@@ -45,6 +45,9 @@ _RANGE_BOUNDS = "endPort must not be below port"
 _RANGE_TARGET = "a range reaches the port that was dialled, so it takes no servicePort"
 _RANGES_APART = "ranges of one protocol must not overlap"
 _FAMILIES = "ipFamilies must include the family of every address"
+_HEADER = "header is for the signal Reported"
+_REPORTED = "the signal Reported is read from the reply to a healthCheck of type HTTP or HTTPS: add one"
+_WHOLE_BUCKETS = "AnchorHash has only whole weights, so it takes neither slowStartSeconds nor balanceBy"
 
 _PER_FLOW = f"self.algorithm in {[each.value for each in Algorithm if each.chooses_per_flow]}"
 # For more ports the rule would cost too much, and the operator alone refuses an overlap.
@@ -176,6 +179,26 @@ class HealthCheckSpec(SpecModel):
     healthy_threshold: Threshold = Field(default=2, description="Successes in a row that bring it back.")
 
 
+class BalanceBySpec(SpecModel):
+    model_config = ConfigDict(
+        json_schema_extra=cel(("!has(self.header) || self.signal == 'Reported'", _HEADER))
+    )
+
+    signal: LoadSignal = Field(
+        description="Connections evens out open connections. Reported evens out a number that each backend"
+        " gives in its reply to the health check."
+    )
+    header: Annotated[StrictStr, Field(max_length=128, pattern=r"^[-A-Za-z0-9_.]+$")] | None = Field(
+        default=None, description="The header that has the number. Higher means busier. Defaults to X-Load."
+    )
+
+    @model_validator(mode="after")
+    def _check_header(self) -> Self:
+        if self.header and self.signal is not LoadSignal.REPORTED:
+            raise FieldError("header", _HEADER)
+        return self
+
+
 class RingSpec(SpecModel):
     model_config = ConfigDict(json_schema_extra=cel(("self.minSize <= self.maxSize", _RING_BOUNDS)))
 
@@ -213,6 +236,16 @@ class ServiceSpec(SpecModel):
                 "!has(self.addresses) || !has(self.ipFamilies) || size(self.ipFamilies) == 0"
                 " || self.addresses.all(a, (a.contains(':') ? 'IPv6' : 'IPv4') in self.ipFamilies)",
                 _FAMILIES,
+            ),
+            (
+                "!has(self.balanceBy) || self.balanceBy.signal != 'Reported'"
+                " || has(self.healthCheck) && self.healthCheck.type != 'TCP'",
+                _REPORTED,
+            ),
+            (
+                "self.algorithm != 'AnchorHash'"
+                " || !has(self.balanceBy) && (!has(self.slowStartSeconds) || self.slowStartSeconds == 0)",
+                _WHOLE_BUCKETS,
             ),
         )
     )
@@ -313,6 +346,13 @@ class ServiceSpec(SpecModel):
         description="Whether a backend whose TCP handshakes fail, while others' succeed, is taken out for a"
         " while. Defaults to true.",
     )
+    slow_start_seconds: Annotated[StrictInt, Field(ge=0, le=3600)] | None = Field(
+        default=None,
+        description="The time in which a newly active backend goes from a tenth of its weight to all.",
+    )
+    balance_by: BalanceBySpec | None = Field(
+        default=None, description="Adjusts the backends' weights until their loads are even."
+    )
 
     @model_validator(mode="after")
     def _check_lists(self) -> Self:
@@ -345,6 +385,15 @@ class ServiceSpec(SpecModel):
             for index, port in enumerate(self.ports):
                 if isinstance(port.service_port, int) and port.service_port != port.port:
                     raise FieldError(f"ports[{index}].servicePort", _OUTSIDE_PORT)
+        return self
+
+    @model_validator(mode="after")
+    def _check_weighing(self) -> Self:
+        is_reported = self.balance_by and self.balance_by.signal is LoadSignal.REPORTED
+        if is_reported and (self.health_check is None or self.health_check.type == "TCP"):
+            raise FieldError("balanceBy.signal", _REPORTED)
+        if self.algorithm is Algorithm.ANCHOR_HASH and (self.balance_by or self.slow_start_seconds):
+            raise FieldError("algorithm", _WHOLE_BUCKETS)
         return self
 
     @property

@@ -75,6 +75,11 @@ class BackendBalance(WireModel):
     connections: int = Field(0, description="Connections delivered to it since it joined.")
     bytes: int = Field(0, description="Bytes of those connections.")
     open_connections: int = Field(0, description="Connections that it has now.")
+    load: float | None = Field(None, description="With `balanceBy`: its signal, if it has a usable one.")
+    factor: float | None = Field(None, description="With `balanceBy`: what its weight is multiplied by.")
+    ramp: float | None = Field(
+        None, description="In a slow start: the part of its weight that it has so far."
+    )
 
 
 class Balance(WireModel):

@@ -3,12 +3,23 @@
 from collections.abc import Iterator, Sequence, Set
 from operator import attrgetter
 
-from maglev.api.backendset import Backend, BackendSet, BackendState, Group, HealthCheck, Port, RingSize
-from maglev.api.service import ServiceSpec
+from maglev.api.backendset import (
+    Backend,
+    BackendSet,
+    BackendState,
+    BalanceBy,
+    Group,
+    HealthCheck,
+    Port,
+    RingSize,
+)
+from maglev.api.options import LoadSignal
+from maglev.api.service import BalanceBySpec, ServiceSpec
 from maglev.base.addresses import family_of
 from maglev.planner import checks
 from maglev.planner.anchors import with_anchors
 from maglev.planner.endpoints import Candidate, CandidateReader
+from maglev.planner.factors import scaled
 from maglev.planner.identity import assign_ids
 from maglev.planner.inputs import KubeObject, Observations, Plan, Sources, Vetting
 from maglev.planner.pods import WEIGHT_LABEL
@@ -35,6 +46,8 @@ __all__ = [
 
 _NOTHING_OBSERVED = Observations()
 _NO_SET = BackendSet(addresses=(), ports=())
+_LOAD_HEADER = "X-Load"
+_UNSCALED = {"factor": 1.0, "ramp": 1.0, "ramp_since": None}
 _COPIED = ("addresses", "ports", "node", "pod", "uid", "groups", "weight")
 _read_copied = attrgetter(*_COPIED)
 
@@ -60,6 +73,8 @@ def plan_backend_set(
     before = {backend.id: backend for backend in previous.backends}
     states = decide_states(spec, candidates, before, observed)
     backends = [_backend(id_, each, states[id_], before.get(id_)) for id_, each in candidates.items()]
+    if spec.slow_start_seconds or spec.balance_by or previous.slow_start_seconds or previous.balance_by:
+        backends = [scaled(backend, before.get(backend.id), spec, observed) for backend in backends]
     backends += _departed(previous, ports, candidates.keys(), observed)
 
     backend_set = BackendSet(
@@ -80,12 +95,19 @@ def plan_backend_set(
         health_check=HealthCheck.model_validate(spec.health_check.model_dump())
         if spec.health_check
         else None,
+        slow_start_seconds=spec.slow_start_seconds or None,
+        balance_by=_balance_by(spec.balance_by) if spec.balance_by else None,
     )
     backend_set = with_anchors(backend_set, previous.anchors)
     checks.check_limits(backend_set)
     unserved = warn_of_unserved_ports(spec, sources.services)
     warnings = checks.abridge([*reader.warnings, *unserved, *checks.find_weaknesses(backend_set, observed)])
     return Plan(backend_set, warnings, checks.explain_unavailability(backend_set, warnings))
+
+
+def _balance_by(spec: BalanceBySpec) -> BalanceBy:
+    is_reported = spec.signal is LoadSignal.REPORTED
+    return BalanceBy(signal=spec.signal, header=(spec.header or _LOAD_HEADER) if is_reported else None)
 
 
 def _backend(id_: int, candidate: Candidate, state: BackendState, before: Backend | None) -> Backend:
@@ -109,5 +131,5 @@ def _departed(
         target_ports = tuple(0 if index is None else backend.ports[index] for index in indexes)
         if any(target_ports):
             yield backend.model_copy(
-                update={"ports": target_ports, "groups": (), "state": BackendState.DRAINING}
+                update={"ports": target_ports, "groups": (), "state": BackendState.DRAINING, **_UNSCALED}
             )

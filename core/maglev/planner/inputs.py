@@ -57,6 +57,11 @@ class Observations:
     outliers: Mapping[int, str] = field(default_factory=dict)
     # One for each frontend at which handshakes fail and none succeeds.
     failing_frontends: tuple[Problem, ...] = ()
+    # New values for those fields of a backend. One that is not named keeps what it has.
+    factors: Mapping[int, float] = field(default_factory=dict)
+    ramps: Mapping[int, float] = field(default_factory=dict)
+    # The Unix time, at which a slow start may begin. Without it, none does. Its passing alone is no news.
+    now: float | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -29,9 +29,9 @@ _TEXTS = (
     "forwarding",
     "externalTrafficPolicy",
 )
-_NUMBERS = ("tableSize", "warmUpSeconds", "idleTimeoutSeconds")
+_NUMBERS = ("tableSize", "warmUpSeconds", "slowStartSeconds", "idleTimeoutSeconds")
 _LISTS = ("addresses", "ipFamilies", "sourceRanges", "portRanges")
-_DOCUMENTS = ("backends", "healthCheck", "ringHash")
+_DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy")
 _SWITCHES = ("passiveHealth",)
 _OPTIONS = (*_TEXTS, *_NUMBERS, *_SWITCHES, *_LISTS, *_DOCUMENTS)
 _METALLB_OPTIONS = {"loadBalancerIPs": "addresses", "address-pool": "pool", "allow-shared-ip": "sharingKey"}

@@ -62,6 +62,8 @@ class BackendReport(WireModel):
     refused: str | None = None
     # Only for the frontends at which it has had any.
     handshakes: tuple[Handshakes, ...] = ()
+    # For `balanceBy`: what it has lately reported to the health check.
+    load: float | None = None
 
 
 class ServiceReport(WireModel):

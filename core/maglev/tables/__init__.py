@@ -87,6 +87,11 @@ def _check(backend_set: BackendSet, columns: Columns) -> None:
         raise ValueError(f"backend ids are not distinct numbers from 1 to {limits.MAX_BACKEND_ID}")
     if min(weights) < 0 or max(weights) > limits.MAX_WEIGHT:
         raise ValueError(f"a weight is not between 0 and {limits.MAX_WEIGHT}")
+    if columns.is_scaled and not (
+        all(limits.MIN_FACTOR <= factor <= limits.MAX_FACTOR for factor in columns.factors)
+        and all(limits.MIN_FACTOR <= ramp <= 1 for ramp in columns.ramps)
+    ):
+        raise ValueError("a backend's factor or ramp is out of range")
     if not 0 < ring.min_size <= ring.max_size <= limits.MAX_RING_SIZE:
         raise ValueError(f"the ring's sizes are not between 1 and {limits.MAX_RING_SIZE}")
     for protocol in Protocol:

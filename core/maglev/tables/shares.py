@@ -13,7 +13,9 @@ from maglev.base.addresses import Family, is_ipv6
 WORKING = frozenset({BackendState.ACTIVE})
 HORIZON = frozenset({BackendState.WARMING, BackendState.DOWN})
 
-_FIELDS = itemgetter("id", "addresses", "ports", "groups", "weight", "state")
+_FIELDS = itemgetter("id", "addresses", "ports", "groups", "weight", "state", "factor", "ramp")
+# Scaled weights are counted in thousandths.
+_SCALED_UNIT = 1000
 
 
 class Columns(NamedTuple):
@@ -25,6 +27,8 @@ class Columns(NamedTuple):
     groups: tuple[tuple[int, ...], ...] = ()
     weights: tuple[int, ...] = ()
     states: tuple[BackendState, ...] = ()
+    factors: tuple[float, ...] = ()
+    ramps: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, backends: Sequence[Backend]) -> "Columns":
@@ -32,6 +36,13 @@ class Columns(NamedTuple):
 
     def only(self, wanted: Sequence[bool]) -> "Columns":
         return self if all(wanted) else Columns._make(tuple(compress(column, wanted)) for column in self)
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.factors.count(1.0) + self.ramps.count(1.0) < 2 * len(self.ids)
+
+    def unscaled(self) -> "Columns":
+        return self._replace(factors=(1.0,) * len(self.ids), ramps=(1.0,) * len(self.ids))
 
     def addresses_of(self, family: Family) -> list[str]:
         """Each backend's address of this family, or an empty string."""
@@ -54,12 +65,17 @@ class Cohort:
     # Indexes into the backends that it was formed from, with their weights.
     members: list[int]
     weights: list[int]
+    # What a weight of 1 in the spec is among those.
+    unit: int = 1
 
 
 def form_cohorts(groups: Sequence[Group], backends: Columns, states: Set[BackendState]) -> list[Cohort]:
     """The cohorts of the best priority that has a backend in one of `states`."""
     groups = groups or (Group(name=""),)
-    weights = backends.weights
+    weights, unit = backends.weights, 1
+    if backends.is_scaled:
+        rows, unit = zip(weights, backends.factors, backends.ramps, strict=True), _SCALED_UNIT
+        weights = tuple(weight * round(factor * ramp * unit) for weight, factor, ramp in rows)
     members: list[list[int]] = [[] for _ in groups]
     for index, state in enumerate(backends.states):
         if state in states and weights[index]:
@@ -75,7 +91,7 @@ def form_cohorts(groups: Sequence[Group], backends: Columns, states: Set[Backend
     chosen = [(group, found) for group, found in staffed if group.priority == best]
 
     def cohort(name: str, weight: int, found: list[int]) -> Cohort:
-        return Cohort(name, weight, found, [weights[index] for index in found])
+        return Cohort(name, weight, found, [weights[index] for index in found], unit)
 
     if chosen[0][0].weight is None:
         return [cohort("", 1, sorted(set(chain.from_iterable(found for _, found in chosen))))]

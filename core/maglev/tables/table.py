@@ -48,7 +48,11 @@ def points_on_ring(backend_set: BackendSet, backends: Columns) -> list[int]:
     if backend_set.algorithm is not Algorithm.RING_HASH:
         return []
     cohorts = form_cohorts(backend_set.groups, backends, WORKING)
-    return [points for cohort in cohorts for points in ring_points(cohort.weights, backend_set.ring_hash)]
+    return [
+        points
+        for cohort in cohorts
+        for points in ring_points(cohort.weights, backend_set.ring_hash, cohort.unit)
+    ]
 
 
 def _fill(backend_set: BackendSet, ids: Sequence[int], cohorts: list[Cohort], weights: list[int]) -> Slots:
@@ -72,7 +76,7 @@ def _fill_cohort(backend_set: BackendSet, all_ids: Sequence[int], cohort: Cohort
     if len(ids) == 1:
         slots = np.zeros(size, np.uint16)
     elif backend_set.algorithm is Algorithm.RING_HASH:
-        slots = ring_slots(ids, ring_points(cohort.weights, backend_set.ring_hash), size)
+        slots = ring_slots(ids, ring_points(cohort.weights, backend_set.ring_hash, cohort.unit), size)
     elif backend_set.algorithm is Algorithm.RENDEZVOUS:
         slots = rendezvous_slots(ids, cohort.weights, size)
     else:

@@ -18,6 +18,7 @@ from maglev.api.backendset import Backend, BackendSet, BackendState, HealthCheck
 from maglev.api.options import Protocol
 from maglev.base.addresses import is_ipv6
 from maglev_agent.desired.wanted import LocalPod, Wanted
+from maglev_agent.health.loads import ReportedLoad
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +38,7 @@ class Probe:
     address: str
     port: int
     check: HealthCheck
+    load_header: str | None = None
 
 
 class Health:
@@ -44,6 +46,7 @@ class Health:
 
     def __init__(self, check: HealthCheck, healthy: bool | None) -> None:
         self.healthy = healthy
+        self.load = ReportedLoad()
         self._thresholds = {True: check.healthy_threshold, False: check.unhealthy_threshold}
         self._last: bool | None = None
         self._in_a_row = 0
@@ -61,6 +64,8 @@ class Health:
 class Checks:
     def __init__(self, node_name: str, health: dict[BackendKey, bool]) -> None:
         """Keeps `health` filled with a verdict for each backend that has one."""
+        # By service and backend id.
+        self.loads: dict[str, dict[int, float]] = {}
         self._node_name = node_name
         self._health = health
         self._wanted: asyncio.Queue[Wanted] = asyncio.Queue(maxsize=1)
@@ -92,6 +97,7 @@ class Checks:
                     self._verdicts[probe] = Health(probe.check, healthy=False if down else None)
                     running[probe] = tasks.create_task(self._repeat(session, probe))
                 self._health.clear()
+                self.loads.clear()
                 for probe in self._backends:
                     self._publish(probe)
 
@@ -101,7 +107,11 @@ class Checks:
         while True:
             started = time.monotonic()
             async with self._at_once:
-                failure = await run_probe(session, probe)
+                failure = await run_probe(session, probe, load := self._verdicts[probe].load)
+            if probe.load_header:
+                if failure:
+                    load.record(None)
+                self._publish(probe)
             if self._verdicts[probe].record(failure is None):
                 log.info("%s port %d: %s", probe.address, probe.port, failure or "healthy")
                 self._publish(probe)
@@ -111,6 +121,13 @@ class Checks:
         healthy = self._verdicts[probe].healthy
         if healthy is not None:
             self._health.update(dict.fromkeys(self._backends[probe], healthy))
+        if probe.load_header:
+            load = self._verdicts[probe].load.value
+            for key, backend in self._backends[probe]:
+                if load is None:
+                    self.loads.get(key, {}).pop(backend, None)
+                else:
+                    self.loads.setdefault(key, {})[backend] = load
 
 
 def plan_probes(wanted: Wanted, node_name: str) -> dict[Probe, dict[BackendKey, Backend]]:
@@ -125,10 +142,13 @@ def plan_probes(wanted: Wanted, node_name: str) -> dict[Probe, dict[BackendKey, 
     for key, published in checked.items():
         spec = published.spec
         assert spec.health_check
+        header = spec.balance_by.header if spec.balance_by else None
         for backend in _ours_to_check(spec, node_name, pods[published.namespace], ready_nodes):
             address, port = _address_of(spec, backend), spec.health_check.port or _tcp_port_of(spec, backend)
             if address and port:
-                probes.setdefault(Probe(address, port, spec.health_check), {})[key, backend.id] = backend
+                probes.setdefault(Probe(address, port, spec.health_check, header), {})[key, backend.id] = (
+                    backend
+                )
     return probes
 
 
@@ -169,12 +189,14 @@ def _tcp_port_of(spec: BackendSet, backend: Backend) -> int | None:
     return next((target for port, target in pairs if target and port.protocol is Protocol.TCP), None)
 
 
-async def run_probe(session: aiohttp.ClientSession, probe: Probe) -> str | None:
+async def run_probe(
+    session: aiohttp.ClientSession, probe: Probe, load: ReportedLoad | None = None
+) -> str | None:
     """Returns why the check failed, or None if it passed."""
     try:
         async with asyncio.timeout(probe.check.timeout_seconds):
             if probe.check.type in ("HTTP", "HTTPS"):
-                return await _request(session, probe)
+                return await _request(session, probe, load)
             loop = asyncio.get_running_loop()
             transport, _ = await loop.create_connection(asyncio.Protocol, probe.address, probe.port)
             transport.close()
@@ -185,7 +207,7 @@ async def run_probe(session: aiohttp.ClientSession, probe: Probe) -> str | None:
         return str(error) or type(error).__name__
 
 
-async def _request(session: aiohttp.ClientSession, probe: Probe) -> str | None:
+async def _request(session: aiohttp.ClientSession, probe: Probe, load: ReportedLoad | None) -> str | None:
     """As the kubelet does, takes 200 to 399 for health and verifies no certificate."""
     check = probe.check
     origin = URL.build(scheme=check.type.lower(), host=probe.address, port=probe.port)
@@ -198,4 +220,6 @@ async def _request(session: aiohttp.ClientSession, probe: Probe) -> str | None:
         allow_redirects=False,
     )
     async with request as reply:
+        if load and probe.load_header:
+            load.record(reply.headers.get(probe.load_header))
         return None if 200 <= reply.status < 400 else f"HTTP status {reply.status}"

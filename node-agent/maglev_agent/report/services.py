@@ -10,6 +10,7 @@ from maglev.protocol.report import BackendReport, ServiceReport
 from maglev_agent.dataplane.targets import frontend_of_target
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.health.handshakes import HandshakeWatch
+from maglev_agent.health.loads import Loads
 from maglev_agent.reconcile.record import Programmed, ServiceRecord
 from maglev_agent.reconcile.services import Services
 
@@ -26,11 +27,14 @@ class ServiceReports:
         holder: Holder,
         health: Mapping[tuple[str, int], bool],
         handshakes: HandshakeWatch,
+        loads: Loads,
     ) -> None:
         self._services = services
         self._holder = holder
         self._health = health
         self._handshakes = handshakes
+        self._loads = loads
+        self._had_loads: set[str] = set()
         self._life = secrets.token_hex(4)
         self._revision = 0
         # Each service's report and the revision at which it last changed, oldest first.
@@ -69,6 +73,8 @@ class ServiceReports:
         self._holder.check_progress()
         self._find_changed_counts()
         self._find_changed_health()
+        self._outdated.update(self._had_loads, self._loads)
+        self._had_loads = set(self._loads)
         outdated, self._outdated = self._outdated, set()
         for key in outdated:
             report = self._report_of(key)
@@ -119,7 +125,7 @@ class ServiceReports:
         )
 
     def _backends_of(self, service: ServiceRecord, programmed: Programmed) -> tuple[BackendReport, ...]:
-        health = service.health
+        health, loads = service.health, self._loads.get(service.key, {})
         shown_before = time.monotonic() - REFUSAL_SECONDS
         refused = {
             backend: each.reason for backend, each in programmed.refused.items() if each.since < shown_before
@@ -140,6 +146,7 @@ class ServiceReports:
                 open_connections=open_connections,
                 healthy=health.get(backend),
                 refused=refused.get(backend),
+                load=loads.get(backend),
                 handshakes=tuple(filter(None, map(self._handshakes.report, sorted(numbers[backend])))),
             )
             for backend, (connections, size, open_connections, _) in zip(ids, totals.tolist(), strict=True)

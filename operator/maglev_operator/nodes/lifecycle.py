@@ -11,6 +11,7 @@ from maglev.protocol.report import BackendReport
 from maglev_operator.nodes.confirmations import Confirmations
 from maglev_operator.nodes.outliers import Outliers
 from maglev_operator.nodes.reports import NodeState
+from maglev_operator.nodes.weighing import Weighing
 from maglev_operator.watch.views import SetView
 
 # For each backend id, what each node says of it.
@@ -41,6 +42,7 @@ class Lifecycle:
         self._warming_since: dict[int, float] = {}
         self._departed_in: dict[int, int] = {}
         self._observed_at = 0.0
+        self._weighing: Weighing | None = None
 
     @property
     def follows_counters(self) -> bool:
@@ -52,7 +54,12 @@ class Lifecycle:
 
     def note_published(self, published: SetView) -> None:
         backends = published.spec.backends if published.spec else ()
-        now = time.monotonic()
+        now, spec = time.monotonic(), published.spec
+        if spec and (spec.slow_start_seconds or spec.balance_by):
+            self._weighing = self._weighing or Weighing(self._key)
+            self._weighing.note_published(spec)
+        else:
+            self._weighing = None
         self._warming_since = {
             b.id: self._warming_since.get(b.id, now) for b in backends if b.state is BackendState.WARMING
         }
@@ -65,6 +72,7 @@ class Lifecycle:
         due = [since + warm_up_seconds for id_, since in self._warming_since.items() if id_ not in warmed]
         deadlines = (*self._confirmations.deadlines, *self._outliers.deadlines)
         due += [each for each in deadlines if each > self._observed_at]
+        due += self._weighing.deadlines if self._weighing else ()
         return min(due) - time.monotonic() if due else None
 
     def observe(
@@ -74,7 +82,9 @@ class Lifecycle:
         absent = frozenset(name for name, state in nodes.items() if not state.is_answering)
         has_reports = len(absent) < len(nodes)
         if published is None or published.spec is None:
-            return Observations(confirmed=frozenset() if has_reports else None, absent_nodes=absent)
+            return Observations(
+                confirmed=frozenset() if has_reports else None, absent_nodes=absent, now=time.time()
+            )
         spec, reports = published.spec, tally(self._key, published, nodes)
         released, unhealthy, refused = set(), set(), {}
         for backend in spec.backends:
@@ -88,7 +98,7 @@ class Lifecycle:
                 unhealthy.add(backend.id)
         since = time.monotonic() - warm_up_seconds
         outliers, failing_frontends = self._outliers.judge(spec, reports)
-        return Observations(
+        observed = Observations(
             released=frozenset(released),
             unhealthy=frozenset(unhealthy),
             refused=refused,
@@ -97,7 +107,9 @@ class Lifecycle:
             absent_nodes=absent,
             outliers=outliers,
             failing_frontends=failing_frontends,
+            now=time.time(),
         )
+        return self._weighing.add_to(observed, published, reports, nodes) if self._weighing else observed
 
     def _is_drained(
         self,

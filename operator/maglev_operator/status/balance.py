@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from maglev.api.status import MAX_BACKENDS_IN_STATUS, BackendBalance, BackendCou
 from maglev.tables import build_frontends, digest_of
 from maglev.tables.frontend import Frontend
 from maglev_operator.nodes.lifecycle import Tally
+from maglev_operator.nodes.weighing import loads_of
 
 # With fewer connections than this for each backend, oversubscription would show only chance.
 MIN_CONNECTIONS_PER_BACKEND = 10
@@ -74,10 +75,11 @@ class CountedTraffic:
     connections: Counter[int]
     bytes: Counter[int]
     open_connections: Counter[int]
+    loads: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, backend_set: BackendSet, reports: Tally) -> "CountedTraffic":
-        traffic = cls(Counter(), Counter(), Counter())
+        traffic = cls(Counter(), Counter(), Counter(), loads_of(backend_set, reports))
         for backend in backend_set.backends:
             for report in reports.get(backend.id, {}).values():
                 traffic.connections[backend.id] += report.connections
@@ -123,6 +125,7 @@ def balance(
     def entry(backend: Backend) -> BackendBalance:
         was = shown_before.get((backend.pod, backend.addresses[0]))
         connection_share, byte_share = (was.connection_share, was.byte_share) if was else (0.0, 0.0)
+        load = traffic.loads.get(backend.id)
         return BackendBalance(
             address=backend.addresses[0],
             pod=backend.pod,
@@ -136,6 +139,9 @@ def balance(
             connections=traffic.connections[backend.id],
             bytes=traffic.bytes[backend.id],
             open_connections=traffic.open_connections[backend.id],
+            load=None if load is None else float(f"{load:.6g}"),
+            factor=backend.factor if tables.backend_set.balance_by else None,
+            ramp=backend.ramp if backend.ramp < 1 else None,
         )
 
     backends = tables.backend_set.backends

@@ -149,7 +149,9 @@ class StatusWriter:
         if status is None or status == service.status:
             return
         only_counters = published is memory.written_set and _gist(status) == _gist(service.status)
-        if only_counters and self._is_too_soon(key, memory, self._interval):
+        # Loads never hold still, and whenever they move the weights a status is written for that.
+        patience = 2 if published and published.spec and published.spec.balance_by else 1
+        if only_counters and self._is_too_soon(key, memory, patience * self._interval):
             return
         await self._write(service, status)
         memory.written_at, memory.written_set = time.monotonic(), published

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import json
 import uuid
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from http import HTTPStatus
@@ -20,6 +20,8 @@ class MemoryApi:
     def __init__(self) -> None:
         self.objects: dict[Resource, dict[str, Object]] = defaultdict(dict)
         self.version = 1
+        # By resource and key.
+        self.writes: Counter[tuple[Resource, str]] = Counter()
         self._watches: list[tuple[Selection, asyncio.Queue[Object]]] = []
 
     def put(self, resource: Resource, obj: Object) -> Object:
@@ -31,6 +33,7 @@ class MemoryApi:
         metadata["creationTimestamp"] = before.get("creationTimestamp") or timestamp()
         metadata["generation"] = before.get("generation", 0) + is_changed
         self.objects[resource][key_of(obj)] = obj
+        self.writes[resource, key_of(obj)] += 1
         self._tell(resource, old, obj)
         return obj
 

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import random
 import socket
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, cast
 
 from tests.lab.harness.namespace import Namespace, family_of
@@ -45,6 +45,9 @@ class Server:
         # What /healthz answers, and how long any other answer takes.
         self.health_status = 200
         self.delay_seconds = 0.0
+        self.worked_seconds = 0.0
+        # Gives the X-Load header of /healthz.
+        self.report_load: Callable[[], str | None] = lambda: None
         self.waiting: list[_Http] = []
         self.connections: set[asyncio.Transport] = set()
         self._background = background
@@ -103,7 +106,8 @@ class _Http(asyncio.Protocol):
 
     def _handle(self, path: str, body: bytes) -> None:
         if path == "/healthz":
-            self.answer(status=self._server.health_status)
+            load = self._server.report_load()
+            self.answer(status=self._server.health_status, headers=f"X-Load: {load}\r\n" if load else "")
         elif path == "/wait":
             self._server.waiting.append(self)
         elif path.startswith("/download/"):
@@ -111,15 +115,17 @@ class _Http(asyncio.Protocol):
         elif body:
             self.answer(hashlib.sha256(body).digest())
         elif self._server.delay_seconds:
+            self._server.worked_seconds += self._server.delay_seconds
             asyncio.get_running_loop().call_later(self._server.delay_seconds, self.answer)
         else:
             self.answer()
 
-    def answer(self, body: bytes = b"", status: int = 200) -> None:
+    def answer(self, body: bytes = b"", status: int = 200, headers: str = "") -> None:
         port, peer = self._transport.get_extra_info("sockname")[1], self._transport.get_extra_info("peername")
         content = Answer(self._server.name, port, peer[0], peer[1], body).encode()
         self._transport.write(
-            b"HTTP/1.1 %d \r\nContent-Length: %d\r\n\r\n%b" % (status, len(content), content)
+            b"HTTP/1.1 %d \r\n%bContent-Length: %d\r\n\r\n%b"
+            % (status, headers.encode(), len(content), content)
         )
 
 

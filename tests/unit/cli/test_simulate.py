@@ -91,3 +91,27 @@ def test_a_captures_flows_last_from_their_first_packet_to_their_last(tmp_path, l
 def test_connections_can_come_from_a_capture(maglev, tmp_path):
     assert maglev(*SMALL, "--pcap", capture(tmp_path / "in", PACKETS), "-o", "json").json["connections"] == 3
     assert "has no TCP or UDP flow" in maglev(*SMALL, "--pcap", capture(tmp_path / "in", [OUT / ICMP()])).err
+
+
+def test_the_loop_of_balance_by_is_printed_and_drawn(maglev, tmp_path):
+    loop = (*SMALL, "--balance-by", "reported", "--connections", 100_000, "--lifetime", 1, "--seconds", 180)
+    steps = maglev(*loop, "-o", "json").json["steps"]
+    drawn = maglev(*loop, "--plot", tmp_path / "loop.svg")
+
+    assert max(steps[0]["loads"]) > 1.5 and max(steps[-1]["loads"]) < 1.1
+    assert drawn.out.split()[:4] == ["SECONDS", "BUSIEST", "FACTORS", "WRITES"]
+    assert "Load / mean" in ElementTree.parse(tmp_path / "loop.svg").getroot().itertext()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (("--balance-by", "Reported", "--compare"), "--compare has no effect with --balance-by"),
+        (("--slowdown", 3), "--slowdown has no effect without --balance-by"),
+        (("--balance-by", "Reported", "--slow-backends", 21), "--slow-backends: must be at most"),
+        (("--balance-by", "Reported", "--slowdown", "nan"), "--slowdown: must be"),
+    ],
+)
+def test_options_that_do_not_fit_the_loop_are_refused(maglev, options, words):
+    result = maglev(*SMALL, *options)
+    assert result.status and words in result.err

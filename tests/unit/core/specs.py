@@ -22,6 +22,9 @@ GOOD_SERVICES = [
     WEB
     | {"algorithm": "RingHash", "ringHash": {"minSize": 262_144}, "hashOn": "ClientIP", "forwarding": "L2"},
     WEB | {"healthCheck": {"type": "HTTPS", "path": "/ok?deep=1", "host": "[2001:db8::1]:443"}},
+    WEB | {"slowStartSeconds": 60, "balanceBy": {"signal": "Connections"}},
+    WEB | {"balanceBy": {"signal": "Reported", "header": "X-Busy"}, "healthCheck": {"type": "HTTP"}},
+    WEB | {"slowStartSeconds": 0, "algorithm": "AnchorHash"},
     # The largest, for the API server's limit on the cost of rules.
     {
         "backends": [{"service": f"{n:a>63}", "weight": n} for n in range(128)],
@@ -94,6 +97,20 @@ BAD_SERVICES = [
     (WEB | {"healthCheck": {"type": "TCP", "interval": 1}}, "spec.healthCheck.interval", "intervalSeconds?"),
     (WEB | {"algorithm": "Random", "hashOn": "ClientIP"}, "spec.hashOn", "needs a hashing algorithm"),
     (WEB | {"algorithm": "RoundRobin", "forwarding": "L2"}, "spec.forwarding", "needs a hashing algorithm"),
+    (WEB | {"slowStartSeconds": -1}, "spec.slowStartSeconds", "greater than or equal to 0"),
+    (WEB | {"slowStartSeconds": 1, "algorithm": "AnchorHash"}, "spec.algorithm", "whole weights"),
+    (WEB | {"balanceBy": {}}, "spec.balanceBy.signal", "is required"),
+    (
+        WEB | {"balanceBy": {"signal": "Connections", "header": "a"}},
+        "spec.balanceBy.header",
+        "for the signal",
+    ),
+    (WEB | {"balanceBy": {"signal": "Reported", "header": "a: b"}}, "spec.balanceBy.header", "must match"),
+    (
+        WEB | {"balanceBy": {"signal": "Reported"}, "healthCheck": {"type": "TCP"}},
+        "spec.balanceBy.signal",
+        "HTTP or HTTPS",
+    ),
     (WEB | {"forwarding": "IPIP"}, "spec.forwarding", "outside hosts only"),
     (HOST | {"ports": []}, "spec.ports", "required when no backend is a Service"),
     (HOST | {"backends": [{"address": "fe80::1"}]}, "spec.backends[0].address", "link-local"),

@@ -43,6 +43,12 @@ def test_whose_service_it_is(service, ours, ours_by_default):
             {"sourceRanges": ["10.0.0.0/8", "::/0"]},
         ),
         (load_balancer(sessionAffinity="ClientIP"), {"hashOn": "ClientIP"}),
+        (
+            load_balancer(
+                {"maglev.lb/slowStartSeconds": "60", "maglev.lb/balanceBy": '{"signal": "Connections"}'}
+            ),
+            {"slowStartSeconds": 60, "balanceBy": {"signal": "Connections"}},
+        ),
         (load_balancer(externalTrafficPolicy="Local", **DUAL), {"externalTrafficPolicy": "Local", **DUAL}),
         (
             load_balancer(loadBalancerIP="203.0.113.7", ipFamilyPolicy="PreferDualStack", **DUAL),

@@ -102,6 +102,9 @@ async def _read_service(cluster: LiveCluster, name: str, stale: str | None) -> O
             real_share=each.connection_share,
             connections=each.connections,
             open_connections=each.open_connections,
+            load=each.load,
+            factor=each.factor,
+            ramp=each.ramp,
         )
         for each in overview.status.balance.backends
     ]

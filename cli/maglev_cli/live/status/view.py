@@ -31,6 +31,10 @@ class BackendRow(WireModel):
     # None unless the agents could be asked.
     connections_per_second: float | None = None
     bytes_per_second: float | None = None
+    # As in the status.
+    load: float | None = None
+    factor: float | None = None
+    ramp: float | None = None
 
 
 class Overview(WireModel):
@@ -127,20 +131,22 @@ def _faults(status: ServiceStatus) -> list[Condition]:
 
 
 def _backend_table(rows: Sequence[BackendRow]) -> Table:
-    table = _table("BACKEND", "NODE", "STATE", "WANTED", "REAL", "OPEN", "NEW/S", "TRAFFIC")
-    for column in table.columns[-3:]:
+    weighing = ("LOAD", "FACTOR") if any(row.factor for row in rows) else ()
+    table = _table("BACKEND", "NODE", "STATE", "WANTED", "REAL", "OPEN", "NEW/S", "TRAFFIC", *weighing)
+    for column in table.columns[5:]:
         column.justify = "right"
     largest = max(max(row.wanted_share, row.real_share) for row in rows) or 1.0
     for row in rows:
         table.add_row(
             printable(row.name),
             printable(row.node or "-"),
-            Text(row.state, _STATE_STYLES[row.state]),
+            Text(f"{row.state} (ramp {row.ramp:.0%})" if row.ramp else row.state, _STATE_STYLES[row.state]),
             _bar(row.wanted_share, largest, "blue"),
             _bar(row.real_share, largest, "cyan"),
             str(row.open_connections),
             "-" if row.connections_per_second is None else quantity(row.connections_per_second),
             "-" if row.bytes_per_second is None else quantity(8 * row.bytes_per_second, "bit/s"),
+            *(("-" if row.load is None else f"{row.load:.4g}", f"{row.factor or 1:.2f}") if weighing else ()),
         )
     return table
 

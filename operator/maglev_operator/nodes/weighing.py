@@ -1,0 +1,90 @@
+"""Keeps the time for a service's slow starts, and feeds the nodes' reports to its `balanceBy` loop."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import compress
+from statistics import median
+
+from maglev.api.backendset import BackendSet
+from maglev.api.options import LoadSignal
+from maglev.planner import Observations
+from maglev.planner.factors import ramp_at, step_seconds
+from maglev.planner.feedback import STEP_SECONDS, Feedback, Sample
+from maglev.protocol.report import BackendReport
+from maglev.protocol.settlement import is_settled
+from maglev_operator.nodes.reports import NodeState
+from maglev_operator.watch.views import SetView
+
+# For each backend id, what each node says of it.
+Said = Mapping[int, Mapping[str, BackendReport]]
+
+
+def loads_of(spec: BackendSet, said: Said) -> dict[int, float]:
+    """By backend id, for those that have a signal."""
+    if spec.balance_by is None:
+        return {}
+    if spec.balance_by.signal is LoadSignal.CONNECTIONS:
+        return {id_: sum(each.open_connections for each in by.values()) for id_, by in said.items()}
+    # Several nodes check an outside host.
+    heard = {id_: [each.load for each in by.values() if each.load is not None] for id_, by in said.items()}
+    return {id_: median(loads) for id_, loads in heard.items() if loads}
+
+
+class Weighing:
+    """One for each service that has `slowStartSeconds` or `balanceBy`."""
+
+    def __init__(self, key: str) -> None:
+        self._key = key
+        self._feedback = Feedback()
+        self._factors: dict[int, float] = {}
+        self._connections: dict[int, int] = {}
+        self._step_at = self._ramp_at = 0.0
+        self._steps = self._ramps = False
+
+    @property
+    def deadlines(self) -> list[float]:
+        due = compress((self._step_at, self._ramp_at), (self._steps, self._ramps))
+        return [max(each, time.monotonic()) for each in due]
+
+    def note_published(self, spec: BackendSet) -> None:
+        self._steps = spec.balance_by is not None
+        self._ramps = bool(spec.slow_start_seconds) and any(backend.ramp_since for backend in spec.backends)
+
+    def add_to(
+        self, observed: Observations, published: SetView, said: Said, nodes: Mapping[str, NodeState]
+    ) -> Observations:
+        spec, ramps = published.spec, {}
+        assert spec is not None and observed.now is not None
+        if seconds := spec.slow_start_seconds:
+            ramps = {
+                b.id: ramp_at(observed.now, b.ramp_since, seconds) for b in spec.backends if b.ramp_since
+            }
+            self._ramp_at = time.monotonic() + step_seconds(seconds) - observed.now % step_seconds(seconds)
+        if spec.balance_by is None:
+            self._factors = {}
+        elif time.monotonic() >= self._step_at:
+            self._step_at = time.monotonic() + STEP_SECONDS
+            started = self._count_started(said)
+            if self._is_settled(published, nodes):
+                fresh = {
+                    id_: heard
+                    for id_, by_node in said.items()
+                    if (heard := {name: each for name, each in by_node.items() if nodes[name].is_answering})
+                }
+                still_open = sum(each.open_connections for by in fresh.values() for each in by.values())
+                self._factors = self._feedback.step(spec, Sample(loads_of(spec, fresh), still_open, started))
+        return replace(observed, ramps=ramps, factors=self._factors)
+
+    def _count_started(self, said: Said) -> int:
+        before = self._connections
+        self._connections = {id_: sum(each.connections for each in by.values()) for id_, by in said.items()}
+        return sum(max(count - before.get(id_, count), 0) for id_, count in self._connections.items())
+
+    def _is_settled(self, published: SetView, nodes: Mapping[str, NodeState]) -> bool:
+        """Each change on top of one whose claims are outstanding makes a flow harder to find."""
+        return all(
+            state.is_answering and is_settled(state.service(self._key), published.uid, published.generation)
+            for state in nodes.values()
+            if state.node.ready and not state.node.agentless
+        )
