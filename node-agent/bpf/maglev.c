@@ -36,6 +36,8 @@ union exported {
 	struct probe probe;
 	struct command command;
 	struct explanation explanation;
+	struct packing packing;
+	enum packed packed;
 } exported;
 
 SECTION("xdp") int maglev_xdp(struct xdp_md *xdp)

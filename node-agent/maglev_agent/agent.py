@@ -56,6 +56,7 @@ class Agent:
         self._plane = plane
         services = Services(plane, name, settings.tunnel_mtu)
         nodes = self._nodes = services.nodes
+        self._arena = services.frontends.arena
         self._attachments = Attachments(settings, plane, network, nodes)
         self.reconciler = Reconciler(
             latest, plane, services, network, firewall, self._attachments, self._note_change, self._note_view
@@ -125,6 +126,7 @@ class Agent:
 
     async def _migrate(self) -> None:
         await self._attachments.has_swapped.wait()
+        self._arena.may_pack = True
         began, moved, had_work = time.monotonic(), 0, self._plane.is_migrating
         for count in self._plane.migrate():
             moved += count

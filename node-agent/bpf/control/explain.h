@@ -50,8 +50,8 @@ INLINE void explain_flow(struct explanation *answer)
 	struct tracking_bucket *bucket = bucket_of(&packet);
 	if (!chunk || !bucket)
 		return;
-	answer->slot = scaled(packet.slot_hash, table->size);
-	__u16 slot = entry_at(chunk, table->slots, answer->slot);
+	answer->slot = slot_number(chunk, table, packet.slot_hash);
+	__u16 slot = read_slot(chunk, table, packet.slot_hash);
 	answer->owner = *backend_at(chunk, table, slot);
 	struct tracked *entry = find_tracked(bucket, frontend, &packet, now_seconds());
 	if (entry && (slot & SLOT_LOOK_UP || frontend->flags & FRONTEND_TRACKS_ALL)) {

@@ -49,7 +49,7 @@ INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 
 	packet.hash = hash_flow(&packet.flow, ipv6);
 	packet.slot_hash = packet.hash;
-	__u16 slot = entry_at(chunk, frontend->tables[0].slots, scaled(packet.slot_hash, frontend->tables[0].size));
+	__u16 slot = read_slot(chunk, &frontend->tables[0], packet.slot_hash);
 	struct backend *backend = backend_at(chunk, &frontend->tables[0], slot);
 	packet.backend = backend->id;
 	packet.node = backend->node;

@@ -40,7 +40,7 @@ SEPARATE int balance(context *hook, const struct frontend *frontend, struct pack
 		return STEP_HOLD;
 	}
 
-	__u16 slot = entry_at(chunk, table->slots, scaled(packet->slot_hash, table->size));
+	__u16 slot = read_slot(chunk, table, packet->slot_hash);
 	struct backend *backend = backend_at(chunk, table, slot);
 	packet->backend = backend->id;
 	packet->node = backend->node;

@@ -23,9 +23,30 @@ INLINE struct backend *backend_at(void *chunk, const struct table *table, __u16 
 	return chunk + (offset & (CHUNK_BYTES - sizeof(struct backend)));
 }
 
+INLINE const struct packing *packing_of(void *chunk, const struct table *table)
+{
+	return chunk + ((table->backends - sizeof(struct packing)) & (CHUNK_BYTES - sizeof(struct packing)));
+}
+
+INLINE __u32 slot_number(void *chunk, const struct table *table, __u32 slot_hash)
+{
+	return scaled(slot_hash, table->size == PACKED ? packing_of(chunk, table)->size : table->size);
+}
+
+// A backend's place in the table, and the slot's flags. Nothing else reads a slot.
+INLINE __u16 read_slot(void *chunk, const struct table *table, __u32 slot_hash)
+{
+	if (unlikely(table->size != PACKED))
+		return entry_at(chunk, table->slots, scaled(slot_hash, table->size));
+	const struct packing *packing = packing_of(chunk, table);
+	__u32 bit = scaled(slot_hash, packing->size) * packing->bits;
+	__u8 byte = *(__u8 *)(chunk + ((packing->slots + bit / 8) & (CHUNK_BYTES - 1)));
+	return byte >> bit % 8 & packing->mask;
+}
+
 INLINE struct backend *owner_of(void *chunk, const struct table *table, __u32 slot_hash)
 {
-	return backend_at(chunk, table, entry_at(chunk, table->slots, scaled(slot_hash, table->size)));
+	return backend_at(chunk, table, read_slot(chunk, table, slot_hash));
 }
 
 INLINE bool node_is_up(__u32 number)
@@ -75,7 +96,7 @@ SEPARATE int choose_avoiding(const struct frontend *frontend, struct packet *pac
 	void *chunk = chunk_of(table);
 	if (!chunk)
 		return false;
-	__u32 slot = scaled(packet->slot_hash, table->size);
+	__u32 slot = slot_number(chunk, table, packet->slot_hash);
 	struct backend *owner = owner_of(chunk, table, packet->slot_hash), *backend = owner;
 	bool usable = is_usable(frontend, owner, avoided);
 #pragma nounroll

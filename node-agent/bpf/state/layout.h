@@ -118,6 +118,17 @@ struct table {
 	__u16 chunk, backend_count;
 };
 
+// A table with few backends and no slot's flag set is packed, and this lies just before its backends. Its struct
+// table then has the size PACKED, which no prime is. So a release that knows no packing finds a sound table of one
+// slot there, which spans all of the packed one's memory, and leaves that alone until it has written its own.
+enum packed { PACKED = 1 };
+
+struct packing {
+	__u32 slots, size;
+	// A slot has 1, 2, 4 or 8 bits.
+	__u32 bits, mask;
+};
+
 struct backend {
 	__u32 id;
 	__u16 node;

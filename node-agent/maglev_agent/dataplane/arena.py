@@ -13,10 +13,16 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.libbpf import libc
 from maglev_agent.bpf.objects import Map, u32
+from maglev_agent.dataplane.packing import FULL_BITS, bits_for, pack, unpack
 from maglev_agent.dataplane.plane import DataPlane
 
 # A packet that found a table just before a switch is done with it in microseconds.
 REST_SECONDS = 1.0
+# Where a table's parts lie in the arena as a whole, packed or not: its first word of slots and first backend.
+PLACE = np.dtype(
+    [("slots", "<u4"), ("size", "<u4"), ("backends", "<u4"), ("backend_count", "<u2"), ("bits", "<u2")]
+)
+# The released agents count in pages of this size too, and free whole ones.
 _PAGE_BYTES = 4096
 _PAGES_PER_CHUNK = C.CHUNK_BYTES // _PAGE_BYTES
 _MAP_FIXED = 0x10
@@ -42,19 +48,27 @@ def _extent(table: Records) -> tuple[int, int]:
 
 
 class Arena:
-    """A table is its slots, then its rotation, then its backends. Only a slot's look-up bit ever changes."""
+    """A table is its slots, then its rotation, then its backends. Only a slot's look-up bit ever changes.
+
+    A packed table has one slot in the first place, and its real ones and their packing before the backends.
+    """
 
     def __init__(self, plane: DataPlane, tables_in_use: Iterable[Records]) -> None:
         self._plane = plane
+        # Not while a hook may have an earlier agent's programs, which may know no packing.
+        self.may_pack = plane.is_new
         # Read-only, so that it counts against no memory limit until a chunk is mapped over it.
         self._reserved = mmap.mmap(-1, C.CHUNKS * C.CHUNK_BYTES, mmap.MAP_PRIVATE, mmap.PROT_READ)
         self._start = np.frombuffer(self._reserved, np.uint8).ctypes.data
         memory = memoryview((ctypes.c_char * len(self._reserved)).from_address(self._start))
         self._entries: Records = np.frombuffer(memory, np.uint16)
         self._backends: Records = np.frombuffer(memory, layout.BACKEND)
+        self._packings: Records = np.frombuffer(memory, layout.PACKING)
 
         # One byte for each page, and one more after each chunk, so that no table spans two.
         self._used = bytearray()
+        # For a number of pages, a position before which that many are nowhere free.
+        self._full_up_to: dict[int, int] = {}
         self._users: Counter[tuple[int, int]] = Counter()
         self._resting: deque[tuple[float, tuple[int, int]]] = deque()
         pinned = plane.pins.open_maps("chunks") if plane.pins else {}
@@ -73,17 +87,26 @@ class Arena:
 
     def store(self, slots: Records, rotation: Records, backends: Records) -> Records:
         """Returns a layout.TABLE, which the caller must retain before it stores another."""
-        backends_offset = _padded(len(slots)) + _padded(len(rotation))
+        bits = bits_for(slots) if self.may_pack else FULL_BITS
+        plain, packed = (slots, None) if bits == FULL_BITS else (slots[: C.PACKED], pack(slots, bits))
+        packed_offset = backends_offset = _padded(len(plain)) + _padded(len(rotation))
+        if packed is not None:
+            backends_offset += _padded(len(packed)) + layout.PACKING.itemsize
         chunk, page = self._find_pages(-(-(backends_offset + backends.nbytes) // _PAGE_BYTES))
+        start = page * _PAGE_BYTES
         table = layout.record(
             layout.TABLE,
             chunk=chunk,
-            slots=page * _PAGE_BYTES,
-            size=len(slots),
-            backends=page * _PAGE_BYTES + backends_offset,
+            slots=start,
+            size=len(plain),
+            backends=start + backends_offset,
             backend_count=len(backends),
         )
-        self.slots(table)[:] = slots
+        self._words(table, start)[: len(plain)] = plain
+        if packed is not None:
+            self._words(table, start + packed_offset)[: len(packed)] = packed
+            packing = (start + packed_offset, len(slots), bits, (1 << bits) - 1)
+            self._packings[_backend_number(table) - 1] = packing
         self.rotation(table, len(rotation))[:] = rotation
         self.backends(table)[:] = backends
         return table
@@ -102,33 +125,54 @@ class Arena:
                 del self._users[extent]
                 self._resting.append((time.monotonic() + REST_SECONDS, extent))
 
+    def place_of(self, table: Records) -> tuple[int, int, int, int, int]:
+        """The fields of a PLACE."""
+        start, size, bits, backends = table["slots"], table["size"], FULL_BITS, _backend_number(table)
+        if size == C.PACKED:
+            start, size, bits, _ = self._packings[backends - 1].item()
+        return _word_number(table, int(start)), int(size), backends, int(table["backend_count"]), bits
+
     def slots(self, table: Records) -> Records:
-        return self._entries[int(_entry_number(table, table["slots"])) :][: int(table["size"])]
+        """The table's own memory, unless it is packed."""
+        first, size, _, _, bits = self.place_of(table)
+        words = self._entries[first:]
+        return words[:size] if bits == FULL_BITS else unpack(words, bits, size)
 
     def rotation_offset(self, table: Records) -> int:
         return int(table["slots"]) + _padded(int(table["size"]))
 
     def rotation(self, table: Records, length: int) -> Records:
-        return self._entries[int(_entry_number(table, self.rotation_offset(table))) :][:length]
+        return self._words(table, self.rotation_offset(table))[:length]
 
     def backends(self, table: Records) -> Records:
-        return self._backends[int(_backend_number(table)) :][: int(table["backend_count"])]
+        return self._backends[_backend_number(table) :][: int(table["backend_count"])]
 
-    def slot_values(self, tables: Records, slots: Records) -> Records:
-        """For an array of tables, the value of one slot in each."""
-        values: Records = self._entries[_entry_number(tables, tables["slots"]) + slots]
+    def backends_at(self, place: Records) -> Records:
+        return self._backends[int(place["backends"]) :][: int(place["backend_count"])]
+
+    def slot_values(self, places: Records, slots: Records) -> Records:
+        """For an array of PLACE, the value of one slot in each."""
+        bits = places["bits"].astype(np.uint32)
+        first_bit = slots.astype(np.uint32) * bits
+        words = self._entries.take(places["slots"] + (first_bit >> 4))
+        values: Records = words >> (first_bit & 15) & (1 << bits) - 1
         return values
 
-    def backend_field(self, tables: Records, indexes: Records, field: str) -> Records:
-        """For an array of tables, a field of one backend in each. The indexes may be slot values."""
-        values: Records = self._backends[field][_backend_number(tables) + (indexes & C.SLOT_BACKEND)]
+    def backend_field(self, places: Records, indexes: Records, field: str) -> Records:
+        """For an array of PLACE, a field of one backend in each. The indexes may be slot values."""
+        values: Records = self._backends[field][places["backends"] + (indexes & C.SLOT_BACKEND)]
         return values
+
+    def _words(self, table: Records, offset: int) -> Records:
+        return self._entries[_word_number(table, offset) :]
 
     def _find_pages(self, count: int) -> tuple[int, int]:
         while self._resting and self._resting[0][0] <= time.monotonic():
             self._mark(self._resting.popleft()[1], used=False)
-        while (position := self._used.find(bytes(count))) < 0:
+            self._full_up_to.clear()
+        while (position := self._used.find(bytes(count), self._full_up_to.get(count, 0))) < 0:
             self._add_chunk()
+        self._full_up_to[count] = position
         return divmod(position, _PAGES_PER_CHUNK + 1)
 
     def _mark(self, extent: tuple[int, int], *, used: bool) -> None:
@@ -154,11 +198,9 @@ class Arena:
         self._used += bytes(_PAGES_PER_CHUNK) + b"\1"
 
 
-def _entry_number(tables: Records, offset: Records | int) -> Records:
-    number: Records = (tables["chunk"].astype(np.int64) * C.CHUNK_BYTES + offset) >> 1
-    return number
+def _word_number(table: Records, offset: int) -> int:
+    return (int(table["chunk"]) * C.CHUNK_BYTES + offset) // 2
 
 
-def _backend_number(tables: Records) -> Records:
-    offset: Records = tables["chunk"].astype(np.int64) * C.CHUNK_BYTES + tables["backends"]
-    return offset // layout.BACKEND.itemsize
+def _backend_number(table: Records) -> int:
+    return (int(table["chunk"]) * C.CHUNK_BYTES + int(table["backends"])) // layout.BACKEND.itemsize

@@ -3,6 +3,7 @@
 import struct
 import time
 from collections import Counter, deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from maglev.api.options import Protocol
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import SyncedMap, u32
-from maglev_agent.dataplane.arena import REST_SECONDS, Arena, NoRoomError
+from maglev_agent.dataplane.arena import PLACE, REST_SECONDS, Arena, NoRoomError
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.dataplane.port_blocks import PortBlocks
 
@@ -50,6 +51,9 @@ class Frontends:
         self.additions = 0
         in_use = self._index[numbers]
         self.arena = Arena(plane, self._records["tables"][in_use].ravel())
+        # Of each frontend's current table, by its number.
+        self._places = np.zeros(C.INDEX_SIZE, PLACE)
+        self._places[numbers] = list(map(self.arena.place_of, self._records["tables"][in_use, 0]))
         ranges = self._records[in_use[self._records["end_port"][in_use] != 0]]
         # The last port of each frontend that is a range.
         self.end_ports = {FrontendKey.of(each): int(each["end_port"]) for each in ranges}
@@ -64,7 +68,10 @@ class Frontends:
     def get(self, key: FrontendKey) -> Records | None:
         """A copy of the frontend's record."""
         number = self.numbers.get(key)
-        return None if number is None else layout.copy_of(self._records[self._index[number]])
+        return None if number is None else self.numbered(number)
+
+    def numbered(self, number: int) -> Records:
+        return layout.copy_of(self._records[self._index[number]])
 
     def serving(self, dialled: FrontendKey) -> FrontendKey:
         """The range that has the port, unless that has a frontend of its own or none."""
@@ -82,9 +89,9 @@ class Frontends:
         return values
 
     def current_tables(self, numbers: Records) -> Records:
+        """An array of PLACE. Its size is 0 for a number that no frontend has."""
         # As plain bytes, since numpy would copy structs field by field.
-        tables = self._records["tables"][:, 0].view(f"V{layout.TABLE.itemsize}")
-        return tables[self._records_of(numbers)].view(layout.TABLE)
+        return self._places.view(f"V{PLACE.itemsize}").take(numbers).view(PLACE)
 
     def _records_of(self, numbers: Records) -> Records:
         records = self._index[numbers]
@@ -100,6 +107,7 @@ class Frontends:
         for table in frontend["tables"]:
             self.arena.retain(table)
         self._index[number] = record
+        self._places[number] = self.arena.place_of(frontend["tables"][0])
         if frontend["end_port"] or key in self.end_ports:
             self._blocks.replace(number, None if is_new else self._records[former], frontend)
             self.end_ports[key] = int(frontend["end_port"])
@@ -114,6 +122,16 @@ class Frontends:
         else:
             self._retire(former)
 
+    def pack(self, numbers: Sequence[int]) -> None:
+        """Gives frontends that share a table the same table, in as few bits as it now needs."""
+        records, arena = list(map(self.numbered, numbers)), self.arena
+        table = records[0]["tables"][0]
+        rotation = arena.rotation(table, int(records[0]["rotation_length"]))
+        packed = arena.store(arena.slots(table), rotation, arena.backends(table))
+        for record in records:
+            record["tables"][0], record["rotation"] = packed, arena.rotation_offset(packed)
+            self.publish(record)
+
     def use_share(self, key: FrontendKey, share: int) -> None:
         """Names the share of the slow path that the frontend's address spends."""
         self._vips.put(key.address, u32(share))
@@ -125,6 +143,7 @@ class Frontends:
         if self.end_ports.pop(key, None):
             self._blocks.replace(number, self._records[record], None)
         self._index[number] = C.INDEX_DELETED
+        self._places[number] = 0
         # A mark is needed only while a search must go on past it.
         while self._index[number] == C.INDEX_DELETED and not self._index[(number + 1) % C.INDEX_SIZE]:
             self._index[number] = C.INDEX_EMPTY

@@ -70,6 +70,8 @@ class DataPlane:
         self.state_version = succession.version
         self.flow_type = layout.FLOWS[succession.version]
         self.settings: Records = maps["settings"].view(layout.SETTINGS).reshape(())
+        # Whether no earlier agent has had these maps.
+        self.is_new = not self.settings["epoch"]
         self._succession = succession
 
     @classmethod

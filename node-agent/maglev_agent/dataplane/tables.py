@@ -58,34 +58,39 @@ class EncodedTable:
         self.rotation = _NO_ROTATION if table.rotation is None else table.rotation
 
         self._just_enough = (
-            spec.connection_tracking is Tracking.JUST_ENOUGH and spec.forwarding is not Forwarding.NAT
+            spec.connection_tracking is Tracking.JUST_ENOUGH
+            and spec.forwarding is not Forwarding.NAT
+            and not tracks_all(spec)
         )
         self.slots = table.slots
-        if self._just_enough and table.unsafe is not None and not tracks_all(spec):
+        if self._just_enough and table.unsafe is not None:
             self.slots = table.slots | table.unsafe * np.uint16(C.SLOT_RECORD | C.SLOT_LOOK_UP)
         self._stored: Records | None = None
 
     def store(self, arena: Arena, former: Records | None) -> Records:
         """Returns the stored table for a frontend, given its record until now. Frontends share it."""
+        if not len(self.slots):
+            return layout.record(layout.TABLE)
         old = former["tables"][0] if former is not None else None
-        if self._stored is None:
-            if not len(self.slots):
-                self._stored = layout.record(layout.TABLE)
-            elif old is not None and self._equals(arena, old):
-                self._stored = layout.copy_of(old)
-            else:
-                self._stored = arena.store(self.slots, self.rotation, self.backends)
-        if (
-            former is not None
-            and old is not None
-            and self._just_enough
-            and old["size"] == len(self.slots) > 0
-        ):
-            # Flows tracked under the old table must still be found. The upkeep clears these bits again.
-            tracked_all = former["flags"] & C.FRONTEND_TRACKS_ALL
-            look_up = np.uint16(C.SLOT_LOOK_UP)
-            arena.slots(self._stored)[:] |= look_up if tracked_all else arena.slots(old) & look_up
+        look_ups = None if former is None else self._look_ups_of(arena, former)
+        if self._stored is None and old is not None and self._equals(arena, old):
+            self._stored = layout.copy_of(old)
+        if self._stored is None or (look_ups is not None and self._stored["size"] == C.PACKED):
+            slots = self.slots if look_ups is None else self.slots | look_ups
+            self._stored = arena.store(slots, self.rotation, self.backends)
+        elif look_ups is not None:
+            arena.slots(self._stored)[:] |= look_ups
         return self._stored
+
+    def _look_ups_of(self, arena: Arena, former: Records) -> Records | None:
+        """Flows tracked under the old table must still be found. The upkeep clears these bits again."""
+        old = former["tables"][0]
+        if not self._just_enough or arena.place_of(old)[1] != len(self.slots):
+            return None
+        if former["flags"] & C.FRONTEND_TRACKS_ALL:
+            return np.full(len(self.slots), C.SLOT_LOOK_UP, np.uint16)
+        look_ups = arena.slots(old) & np.uint16(C.SLOT_LOOK_UP)
+        return look_ups if look_ups.any() else None
 
     def _equals(self, arena: Arena, table: Records) -> bool:
         return (

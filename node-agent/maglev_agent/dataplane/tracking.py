@@ -1,17 +1,26 @@
-"""Upkeep of ingress tracking: drops entries that save no detour, and clears look-up bits with no entries."""
+"""Upkeep of ingress tracking: drops entries that save no detour, and clears look-up bits with no entries.
+
+A table that has lost its last flag is then packed.
+"""
+
+import contextlib
 
 import numpy as np
 
 from maglev.tables.handoff import slot_of
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
+from maglev_agent.dataplane.arena import NoRoomError
 from maglev_agent.dataplane.frontends import Frontends
+from maglev_agent.dataplane.packing import FULL_BITS, bits_for
 from maglev_agent.dataplane.plane import DataPlane, now_seconds
 
 _ID_BITS = 24
 _ID_MASK = (1 << _ID_BITS) - 1
 # As in `load_of` in bpf/ingress/algorithms.h.
 _LOAD_STRIDE = 40503
+# That takes about a tenth of a second.
+_MOST_TABLES_A_RUN = 500
 
 
 class TrackingUpkeep:
@@ -21,8 +30,8 @@ class TrackingUpkeep:
         self._entries = plane.maps["tracking"].view(layout.TRACKED)
         self._loads = plane.maps["loads"].view(np.dtype("<i8"))
         self._recorded_before = -1
-        # The frontends that may have look-up bits beyond their record bits.
-        self._looking_up = set(frontends.numbers.values())
+        # The frontends that may have look-up bits beyond their record bits, or a table that can be packed.
+        self._looking_up = dict.fromkeys(frontends.numbers.values())
         self.live_entries = 0
 
     @property
@@ -30,7 +39,7 @@ class TrackingUpkeep:
         return len(self._entries)
 
     def note_change(self, frontend_number: int) -> None:
-        self._looking_up.add(frontend_number)
+        self._looking_up[frontend_number] = None
 
     def run(self) -> None:
         recorded = self._plane.counters()["event_tracked"]
@@ -52,8 +61,8 @@ class TrackingUpkeep:
         ids = entries["backend"] & _ID_MASK
         tracking = np.unique(numbers)
         known = [
-            number << _ID_BITS | arena.backends(table)["id"].astype(np.int64)
-            for number, table in zip(tracking.tolist(), self._frontends.current_tables(tracking), strict=True)
+            number << _ID_BITS | arena.backends_at(place)["id"].astype(np.int64)
+            for number, place in zip(tracking.tolist(), self._frontends.current_tables(tracking), strict=True)
         ]
         useful = np.isin(numbers.astype(np.int64) << _ID_BITS | ids, np.concatenate(known) if known else [])
 
@@ -76,23 +85,35 @@ class TrackingUpkeep:
     def _clear_look_up_bits(self, entries: Records) -> None:
         if not self._looking_up:
             return
-        # A table's bits serve every frontend that shares it.
-        numbers = np.array(list(self._frontends.numbers.values()), np.int64)
-        sharers: dict[bytes, list[int]] = {}
-        for number, table in zip(numbers.tolist(), self._frontends.current_tables(numbers), strict=True):
-            sharers.setdefault(table.tobytes(), []).append(number)
+        numbers = np.fromiter(self._looking_up, np.int64)
+        places = self._frontends.current_tables(numbers)
+        # A table's bits serve every frontend that shares it, and those are noted together.
+        sharers: dict[int, list[int]] = {}
+        is_plain = (places["bits"] == FULL_BITS) & (places["size"] > 0)
+        for number, start in zip(numbers[is_plain].tolist(), places["slots"][is_plain].tolist(), strict=True):
+            sharers.setdefault(start, []).append(number)
+        groups = list(sharers.values())
+        # Those that waited come first next time, so that no table is passed over for ever.
+        unfinished = [group for group in groups[:_MOST_TABLES_A_RUN] if not self._tidy(group, entries)]
+        waiting = groups[_MOST_TABLES_A_RUN:] + unfinished
+        self._looking_up = dict.fromkeys(number for group in waiting for number in group)
 
-        still_looking_up = set()
-        for packed, group in sharers.items():
-            if self._looking_up.isdisjoint(group):
-                continue
-            slots = self._frontends.arena.slots(np.frombuffer(packed, layout.TABLE)[0])
-            idle = slots & (C.SLOT_RECORD | C.SLOT_LOOK_UP) == C.SLOT_LOOK_UP
-            if not idle.any():
-                continue
-            needed = slot_of(entries["slot_hash"][np.isin(entries["frontend"], group)], len(slots))
-            if idle[needed].any():
-                still_looking_up.update(group)
+    def _tidy(self, sharers: list[int], entries: Records) -> bool:
+        """Returns whether nothing is left to do for their table."""
+        arena = self._frontends.arena
+        slots = arena.slots(self._frontends.numbered(sharers[0])["tables"][0])
+        idle = slots & (C.SLOT_RECORD | C.SLOT_LOOK_UP) == C.SLOT_LOOK_UP
+        if idle.any():
+            needed = slot_of(entries["slot_hash"][np.isin(entries["frontend"], sharers)], len(slots))
+            is_needed = idle[needed].any()
             idle[needed] = False
-            slots[idle] ^= np.uint16(C.SLOT_LOOK_UP)
-        self._looking_up = still_looking_up
+            slots ^= idle * np.uint16(C.SLOT_LOOK_UP)
+            if is_needed:
+                return False
+        if bits_for(slots) == FULL_BITS:
+            return True
+        if arena.may_pack:
+            with contextlib.suppress(NoRoomError):
+                self._frontends.pack(sharers)
+                return True
+        return False
