@@ -142,7 +142,7 @@ class Agent:
 
     def _note_change(self, key: str | None) -> None:
         self._holder.note_change()
-        self._announcer.note_change()
+        self._announcer.note_change(key)
         if key is None:
             self._receiver.forget_departed_holders()
         else:

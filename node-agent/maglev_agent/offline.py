@@ -16,6 +16,7 @@ from maglev_agent.bpf.objects import Run, u32
 from maglev_agent.dataplane.pins import Pins
 from maglev_agent.dataplane.plane import Capacities, DataPlane
 from maglev_agent.desired.wanted import LocalPod, NextHop, PublishedSet, Uplink
+from maglev_agent.reconcile.programmer import Programmer
 from maglev_agent.reconcile.services import Services
 
 # A test run has its packet arrive on the loopback device.
@@ -50,7 +51,9 @@ class OfflineNode:
         self.plane = DataPlane.load(capacities, pins, state_version)
         self.plane.settings["hand_off"] = True
         self.services = Services(self.plane, name)
-        self.services.use_keys(keys)
+        self.programmer = Programmer(self.plane, self.services)
+        self.standing = self.programmer.standing
+        self.standing.use_keys(keys)
         self.uplink = Uplink("offline", _INTERFACE, OWN_MAC, mtu, "")
         self._roster = roster
         self._outside_hosts: set[str] = set()
@@ -58,7 +61,7 @@ class OfflineNode:
         self._route()
 
     def use_pods(self, pods: Iterable[LocalPod]) -> None:
-        self.services.deliveries.use_pods({pod.uid: pod for pod in pods})
+        self.programmer.admissions.use_pods({pod.uid: pod for pod in pods})
 
     def program(self, namespace: str, name: str, spec: BackendSet) -> None:
         outside = {
@@ -69,7 +72,7 @@ class OfflineNode:
             self._route()
         key = f"{namespace}/{name}"
         self._generations[key] += 1
-        self.services.program(key, PublishedSet(namespace, name, key, self._generations[key], spec))
+        self.programmer.program(key, PublishedSet(namespace, name, key, self._generations[key], spec))
 
     def _route(self) -> None:
         nodes = self.services.nodes

@@ -198,7 +198,7 @@ class Cluster:
         self.deliver_claims()
         for name in self.addresses:
             for service in self._published:
-                self[name].services.mark_settled(f"default/{service}", settled=True)
+                self[name].standing.mark_settled(f"default/{service}", settled=True)
 
     def entries(self, node, name):
         return len(self[node].plane.maps[name].all_keys())

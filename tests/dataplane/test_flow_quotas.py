@@ -121,7 +121,7 @@ def test_the_count_may_wrap():
 def test_a_service_that_is_added_later_shares_its_namespaces_quota():
     tenants = Tenants("tcp", 50)
     namespace, vip, backend = SERVICES["second"]
-    tenants.node.services.keep_only({"greedy/first"})
+    tenants.node.programmer.keep_only({"greedy/first"})
     tenants.open("first", 8)
 
     tenants.node.program(namespace, "second", backend_set(backend, addresses=(vip,)))
@@ -132,7 +132,7 @@ def test_a_service_that_is_added_later_shares_its_namespaces_quota():
 
 def test_a_flood_of_fragments_leaves_another_namespace_its_share_of_the_slow_path():
     tenants = Tenants("udp", 90)
-    tenants.node.services.tidy()
+    tenants.node.programmer.tidy()
     flood, other = (
         frame(ip(CLIENTS[0], SERVICES[name][1], frag=1, flags=0, proto=17) / bytes(8))
         for name in ("first", "other")

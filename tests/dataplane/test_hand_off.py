@@ -110,7 +110,7 @@ def test_a_claim_whose_flow_is_over_does_not_stop_a_new_one(cluster):
 
 def test_of_two_nodes_that_hold_a_udp_flow_the_older_wins(cluster):
     cluster.publish(DRAINING, pod(2, "b"))
-    cluster["b"].services.mark_settled("default/web", settled=True)
+    cluster["b"].standing.mark_settled("default/web", settled=True)
     born = now_nanoseconds()
     while now_nanoseconds() < born + 30_000_000:
         pass
@@ -169,7 +169,7 @@ def test_nodes_that_each_think_the_other_has_the_pod_do_not_loop_for_ever(cluste
     cluster.publish(pod(2, "b"), to="c")
     cluster.publish(pod(3, "c"), to="b")
     for name in "bc":
-        cluster[name].services.mark_settled("default/web", settled=True)
+        cluster[name].standing.mark_settled("default/web", settled=True)
 
     journey = cluster.send("c", tcp(flags="S", port=1))
 

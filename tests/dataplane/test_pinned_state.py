@@ -90,7 +90,7 @@ def test_it_ends_what_went_away_while_no_agent_ran(cluster, restart):
     node = restart()
     node.use_pods([])
     assert node.run(frame(tcp())).outcome != "pass_delivered"
-    node.services.keep_only(set())
+    node.programmer.keep_only(set())
 
     assert node.run(frame(tcp())).outcome == "pass_not_ours"
     assert cluster.entries("a", "vips") == cluster.entries("a", "target_numbers") == 0

@@ -98,7 +98,7 @@ def test_a_laggard_is_asked_for_its_flows_once_their_referrals_are_gone(cluster)
         referrals = cluster[name].plane.maps["referrals"]
         for key in referrals.all_keys():
             referrals.discard(key)
-        cluster[name].services.use_laggards({"a"})
+        cluster[name].standing.use_laggards({"a"})
 
     assert pods_of(cluster, held, "c") == held
 
@@ -265,7 +265,7 @@ def test_settling_gives_back_the_memory_of_former_tables(cluster, monkeypatch):
     monkeypatch.setattr(arena, "REST_SECONDS", 0)
     for number in range(1, 41):
         cluster.publish(pod(number, NAMES[number % 3]), table_size=65537, to="a")
-        cluster["a"].services.mark_settled("default/web", settled=True)
+        cluster["a"].standing.mark_settled("default/web", settled=True)
 
     assert cluster["a"].services.frontends.arena.size == C.CHUNK_BYTES
 
@@ -291,7 +291,7 @@ def test_a_referral_that_is_out_of_date_costs_a_packet_at_worst(cluster, ingress
     cluster.settle()
     for name in "bc":
         cluster[name].plane.maps["claims"].discard(flow_key(protocol=17).tobytes())
-        cluster[name].services.use_laggards({"a"})
+        cluster[name].standing.use_laggards({"a"})
     misleading = struct.pack("<II", cluster["c"].services.nodes.number_of_node("b"), 2**31)
     cluster["c"].plane.maps["referrals"].put(flow_key(protocol=17).tobytes(), misleading)
 

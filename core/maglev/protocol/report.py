@@ -125,7 +125,7 @@ class NodeReport(WireModel):
     sessions: tuple[SessionReport, ...] = ()
     # How long the agent has been out of touch with the API server.
     stale_seconds: float = 0.0
-    # Whether another node has shown that it has a later view of the cluster.
+    # Whether another node has shown a later view of the cluster, which this one is slow to get.
     is_behind: bool = False
     # See `maglev.protocol.features`.
     features: tuple[str, ...] = ()

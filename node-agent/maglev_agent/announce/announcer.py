@@ -10,12 +10,13 @@ import numpy as np
 from maglev.api.pool import AnnouncementType
 from maglev.api.status import SessionState
 from maglev.base.waiting import until_next_interval, wait_at_most
-from maglev.protocol.announcing import Announcers, Origins, answers_on, merge_origins
+from maglev.protocol.announcing import Announcers, answers_on
 from maglev.protocol.report import SessionReport
-from maglev.protocol.roster import Roster, RosterNode
+from maglev.protocol.roster import Roster, RosterNode, Rule
 from maglev_agent.announce.conflicts import AddressChecks
-from maglev_agent.announce.layer2 import Answer, Layer2
+from maglev_agent.announce.layer2 import Layer2
 from maglev_agent.announce.routes import orders_for
+from maglev_agent.announce.served import Served
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.desired.latest import Latest
 from maglev_agent.desired.wanted import Uplink
@@ -48,13 +49,16 @@ class Announcer:
     ) -> None:
         self.layer2 = Layer2(plane)
         # Of every layer 2 pool, whichever node answers for them.
-        self.layer2_vips: list[str] = []
+        self.layer2_vips: set[str] = set()
         self._name = settings.node_name
         self._latest = latest
         self._services = services
         self._network = network
         self._liveness = liveness
-        self._checks = AddressChecks(self._is_of_a_node, self._is_cut_off, self.note_change)
+        self._checks = AddressChecks(self._is_of_a_node, self._is_cut_off, self._note_check)
+        self._served = Served(services)
+        # The addresses whose check has come to another result.
+        self._checked: set[str] = set()
         self._macs_on_roster: set[str] = set()
         # Whether the node forwards. None while it is too early to say.
         self._able: bool | None = None
@@ -67,16 +71,24 @@ class Announcer:
         self._absent: tuple[set[str], set[str]] = set(), set()
         # Until then, `down` holds an earlier agent's verdicts.
         self._has_judged = False
-        self._outdated = True
+        # Whether every address needs another decision, and whether some may.
+        self._outdated = self._has_news = True
         self._wake = asyncio.Event()
 
-    def note_change(self) -> None:
-        self._outdated = True
+    def note_change(self, key: str | None) -> None:
+        """Of a service, or with None of anything else."""
+        if key is not None:
+            self._served.note_change(key)
+        self._has_news = True
         self._wake.set()
+
+    def _note_check(self, address: str) -> None:
+        self._checked.add(address)
+        self.note_change(None)
 
     def withheld(self) -> dict[str, str | None]:
         """As of the newest backend sets, so that no report has a service before its address is checked."""
-        if self._outdated and self._able is not None and self._announcers.roster.announced:
+        if self._has_news and self._able is not None and self._announcers.roster.announced:
             self._catch_up(self._able)
         return dict(self._checks.withheld)
 
@@ -120,10 +132,15 @@ class Announcer:
     def _catch_up(self, able: bool) -> None:
         self._follow(self._latest.wanted.roster)
         silent = {peer.name for peer in self._liveness.unreachable}
-        inputs = (able, self._network.uplinks, silent, self._verdicts())
+        inputs = (able, self._network.uplinks, silent, self._verdicts(), self._services.nodes.peers)
+        addresses, self._checked, self._has_news = self._checked, set(), False
+        changed = self._served.catch_up()
         if self._outdated or inputs != self._seen:
             self._outdated, self._seen, self._able = False, inputs, able
-            self._decide(able, silent)
+            changed = {*self._served.origins, *self.layer2_vips, *self.layer2.addresses}
+            self._decide(able, silent, addresses | changed, has_other_routes=True)
+        elif changed or addresses:
+            self._decide(able, silent, addresses | changed, has_other_routes=bool(changed))
 
     def _is_cut_off(self) -> bool:
         return 0 < len(self._liveness.unreachable) == len(self._services.nodes.peers)
@@ -140,13 +157,15 @@ class Announcer:
 
     def _verdicts(self) -> tuple[bytes, int]:
         """Changes whenever a node goes down, comes up, or answers for the first time."""
-        records = self._services.nodes.records
+        nodes = self._services.nodes
+        records = nodes.records[: max((peer.number for peer in nodes.peers.values()), default=0) + 1]
         return records["down"].tobytes(), int(np.count_nonzero(records["answered"]))
 
-    def _decide(self, able: bool, silent: set[str]) -> None:
+    def _decide(self, able: bool, silent: set[str], addresses: set[str], *, has_other_routes: bool) -> None:
         nodes, node = self._services.nodes, self._node
-        served = self._served() if able and self._announcers.roster.announced else {}
-        self.layer2_vips = [address for address in served if self._is_in_layer2_pool(address)]
+        served = self._served.origins if able and self._announcers.roster.announced else {}
+        self.layer2_vips -= addresses
+        self.layer2_vips |= {each for each in addresses if each in served and self._is_in_layer2_pool(each)}
         is_down, answered = nodes.records["down"], nodes.records["answered"]
         down = {name for name, peer in nodes.peers.items() if is_down[peer.number]}
         if len(down) == len(nodes.peers) and self._has_judged:
@@ -157,49 +176,35 @@ class Announcer:
         if node and node.isolated:
             # The others live, and it is this node that cannot hear them.
             down, unheard = {name for name, peer in nodes.peers.items() if not peer.ready}, set()
-        self.layer2.answer_for(
-            self._checked(node, self._answers(node, served, down, unheard)) if node else set()
-        )
+        answers: dict[str, frozenset[Uplink]] = {}
+        for address in addresses:
+            # Nothing is taken from a node that has yet to be probed, and nothing is left to one.
+            absent = down | unheard if address in self.layer2.addresses else down
+            owns = (
+                node and address in served and self._announcers.owns(node, address, served[address], absent)
+            )
+            rules = self._announcers.layer2_rules(node, address) if node and owns else []
+            answers[address] = self._links_to_answer_on(address, rules)
+        self.layer2.answer_for(answers)
         if (down, silent) != self._absent:
             # A node that was cut off has taken every address for its own, and may have said so.
             self.layer2.announce_again()
             self._absent = down, silent
-        self._order(orders_for(node, self._announcers, served, down) if node else Orders(router_id=0))
+        if has_other_routes:
+            self._order(orders_for(node, self._announcers, served, down) if node else Orders(router_id=0))
 
     def _is_in_layer2_pool(self, address: str) -> bool:
         return any(rule.type is AnnouncementType.L2 for rule in self._announcers.rules_for(address))
 
-    def _served(self) -> dict[str, Origins]:
-        programmed = [each for _, each in self._services.programmed()]
-        served = merge_origins(each.origins for each in programmed)
-        # What an earlier agent programmed, and this one cannot, is still forwarded.
-        listed = {address for each in programmed for address in each.published.spec.addresses}
-        return served | dict.fromkeys(set(self._services.frontends.vips) - listed)
-
-    def _answers(
-        self, node: RosterNode, served: dict[str, Origins], down: set[str], unheard: set[str]
-    ) -> set[Answer]:
-        """Nothing is taken from a node that has yet to be probed, and nothing is left to one."""
-        announcers, absent = self._announcers, down | unheard
-        return {
-            (address, uplink)
-            for address, origins in served.items()
-            if announcers.owns(node, address, origins, absent if address in self.layer2.addresses else down)
-            for uplink in self._network.uplinks
-            if not uplink.incidental
-            and answers_on(announcers.layer2_rules(node, address), uplink.name, uplink.bridge)
-        }
-
-    def _checked(self, node: RosterNode, answers: set[Answer]) -> set[Answer]:
-        """Less those for an address that another host has, or may have."""
-        links: dict[str, set[Uplink]] = {}
-        for address, uplink in answers:
-            if all(
-                rule.check_addresses is not False for rule in self._announcers.layer2_rules(node, address)
-            ):
-                links.setdefault(address, set()).add(uplink)
-        self._checks.follow(links, self.layer2.addresses)
-        return {answer for answer in answers if answer[0] not in self._checks.withheld}
+    def _links_to_answer_on(self, address: str, rules: list[Rule]) -> frozenset[Uplink]:
+        """None while another host has the address, or may have."""
+        uplinks = (each for each in self._network.uplinks if not each.incidental)
+        links = frozenset(each for each in uplinks if answers_on(rules, each.name, each.bridge))
+        is_checked = all(rule.check_addresses is not False for rule in rules)
+        self._checks.follow(
+            address, links if is_checked else frozenset(), is_answered=address in self.layer2.addresses
+        )
+        return frozenset() if address in self._checks.withheld else links
 
     def _order(self, orders: Orders) -> None:
         if orders == self._orders and self._write_error is None:

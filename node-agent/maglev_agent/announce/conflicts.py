@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Set
+from collections.abc import AsyncIterator, Callable, Iterator, Set
 from ipaddress import IPv6Address
 
 from maglev_agent.announce import gratuitous
@@ -29,7 +29,7 @@ class AddressChecks:
         self,
         is_of_a_node: Callable[[bytes], bool],
         is_cut_off: Callable[[], bool],
-        on_change: Callable[[], None],
+        on_change: Callable[[str], None],
     ) -> None:
         """`is_of_a_node` judges a MAC. A node that answers is the last owner, or runs the last balancer."""
         # With the MAC of the host that has it, or with None while that is being asked.
@@ -37,7 +37,7 @@ class AddressChecks:
         self._is_of_a_node = is_of_a_node
         self._is_cut_off = is_cut_off
         self._on_change = on_change
-        self._links: Mapping[str, Set[Uplink]] = {}
+        self._links: dict[str, Set[Uplink]] = {}
         self._checks: dict[str, asyncio.Task[None]] = {}
         self._heard: dict[str, str] = {}
         self._tasks = asyncio.TaskGroup()
@@ -51,14 +51,16 @@ class AddressChecks:
             async with self._tasks:
                 yield
 
-    def follow(self, links: Mapping[str, Set[Uplink]], answered: Set[str]) -> None:
-        """`links` has those to check for each address. One that is `answered` already is not checked."""
-        self._links = links
-        for address in self._checks.keys() - links.keys():
+    def follow(self, address: str, links: Set[Uplink], *, is_answered: bool) -> None:
+        """`links` are those to check it on, if any. An address that is answered already is not checked."""
+        if address in self._checks and not links:
             self._checks.pop(address).cancel()
             self.withheld.pop(address, None)
-        for address in links.keys() - answered - self._checks.keys():
-            self.withheld[address] = None
+            del self._links[address]
+        elif address in self._checks:
+            self._links[address] = links
+        elif links and not is_answered:
+            self.withheld[address], self._links[address] = None, links
             self._checks[address] = self._tasks.create_task(self._check(address))
         if not self._checks:
             self._close()
@@ -75,7 +77,7 @@ class AddressChecks:
                 patience -= 1
             if not patience and address not in self._heard:
                 self.withheld.pop(address, None)
-                self._on_change()
+                self._on_change(address)
                 await asyncio.sleep(LATE_SECONDS)
                 if address not in self._heard:
                     break
@@ -84,9 +86,9 @@ class AddressChecks:
                 if self.withheld.get(address) != mac:
                     log.warning("%s is not announced: the host with the MAC %s has it", address, mac)
                     self.withheld[address] = mac
-                    self._on_change()
+                    self._on_change(address)
             await asyncio.sleep(AGAIN_SECONDS)
-        del self._checks[address]
+        del self._checks[address], self._links[address]
         if not self._checks:
             self._close()
 

@@ -1,15 +1,19 @@
 """Has the data plane answer ARP and NDP for the addresses that this node owns, and tells the neighbours."""
 
 import contextlib
+import heapq
 import logging
+import random
 import socket
 import struct
 import time
-from collections.abc import Set as AbstractSet
+from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 
 from maglev.base.addresses import is_ipv6
+from maglev.base.counting import recount
 from maglev_agent.announce import gratuitous
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.objects import SyncedMap
@@ -23,52 +27,88 @@ PAUSES_SECONDS = (0.2, 0.8, 1.0, 2.0, 30.0)
 # `net.core.optmem_max` allows a socket only a few hundred.
 GROUPS_PER_SOCKET = 128
 
-Answer = tuple[str, Uplink]
+_Turn = tuple[float, int, str]
+# A multicast address, and an interface.
+_Group = tuple[bytes, int]
 
 
 class Layer2:
     def __init__(self, plane: DataPlane) -> None:
         self._map = SyncedMap(plane.maps["neighbours"])
-        keys = np.frombuffer(b"".join(self._map.entries), layout.NEIGHBOUR_KEY)
-        # At first, what an earlier agent left.
-        self.addresses = {layout.unpack_address(key["address"]) for key in keys}
+        # The keys in the map, by address. At first, what an earlier agent left.
+        self._keys: dict[str, set[bytes]] = {}
+        for key in self._map.entries:
+            address = layout.unpack_address(np.frombuffer(key, layout.NEIGHBOUR_KEY)[0]["address"])
+            self._keys.setdefault(address, set()).add(key)
+        self.addresses = self._keys.keys()
+        self._links: dict[str, frozenset[Uplink]] = {}
         self._groups = _Groups()
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
-        # When each is announced next, and how often it has been.
-        self._schedule: dict[Answer, tuple[float, int]] = {}
+        # A heap of when each is announced next, and how often it has been. Only those in `_next` count.
+        self._schedule: list[_Turn] = []
+        self._next: dict[str, _Turn] = {}
 
-    def answer_for(self, answers: AbstractSet[Answer]) -> None:
-        if answers == self._schedule.keys() and len(answers) == len(self._map.entries):
-            return
-        self._map.replace({_key(*answer): answer[1].mac for answer in answers})
-        self._groups.keep(
-            {(gratuitous.solicited_node_group(vip), link.index) for vip, link in answers if is_ipv6(vip)}
-        )
-        self._schedule = {answer: self._schedule.get(answer, (0.0, 0)) for answer in answers}
-        before, self.addresses = self.addresses, {address for address, _ in answers}
-        for verb, changed in (
-            ("answers", self.addresses - before),
-            ("no longer answers", before - self.addresses),
-        ):
-            if changed:
-                log.info("this node %s for %s", verb, ", ".join(sorted(changed)))
+    def answer_for(self, answers: Mapping[str, frozenset[Uplink]]) -> None:
+        """Takes the links to answer on for some addresses. The others stay as they are."""
+        turned: dict[bool, list[str]] = {True: [], False: []}
+        for address, links in answers.items():
+            if bool(links) != (address in self.addresses):
+                turned[bool(links)].append(address)
+            elif links == self._links.get(address, frozenset()):
+                continue
+            self._answer(address, links)
+        for has_come, verb in ((True, "answers"), (False, "no longer answers")):
+            if turned[has_come]:
+                log.info("this node %s for %s", verb, ", ".join(sorted(turned[has_come])))
 
     def announce_again(self) -> None:
-        self._schedule = dict.fromkeys(self._schedule, (0.0, 0))
+        self._next = {address: (0.0, 0, address) for address in self._links}
+        self._schedule = sorted(self._next.values())
 
     def send_due(self) -> None:
         now = time.monotonic()
-        for (address, uplink), (due, count) in self._schedule.items():
-            if due <= now:
-                try:
-                    for frame in gratuitous.announcements(address, uplink.mac):
-                        self._socket.sendto(frame, (uplink.name, 0))
-                except BlockingIOError:
-                    return
-                except OSError as error:
-                    log.debug("cannot announce %s on %s: %s", address, uplink.name, error)
+        while self._schedule and self._schedule[0][0] <= now:
+            _, count, address = turn = self._schedule[0]
+            is_due = self._next.get(address) is turn
+            if is_due and not self._send(address):
+                return
+            heapq.heappop(self._schedule)
+            if is_due:
                 pause = PAUSES_SECONDS[min(count, len(PAUSES_SECONDS) - 1)]
-                self._schedule[address, uplink] = (now + pause, count + 1)
+                # Thousands that began together would otherwise hold up the agent together for ever.
+                spread = random.uniform(0.2, 1) if count == len(PAUSES_SECONDS) - 1 else 1
+                self._plan((now + pause * spread, count + 1, address))
+
+    def _answer(self, address: str, links: frozenset[Uplink]) -> None:
+        entries = {_key(address, link): link.mac for link in links}
+        for key in self._keys.pop(address, set()) - entries.keys():
+            self._map.discard(key)
+        for key, mac in entries.items():
+            self._map.put(key, mac)
+        before = self._links.pop(address, frozenset())
+        if is_ipv6(address):
+            group = gratuitous.solicited_node_group(address)
+            self._groups.change(*([(group, link.index) for link in each] for each in (before, links)))
+        self._next.pop(address, None)
+        if links:
+            self._keys[address], self._links[address] = set(entries), links
+            self._plan((0.0, 0, address))
+
+    def _plan(self, turn: _Turn) -> None:
+        self._next[turn[2]] = turn
+        heapq.heappush(self._schedule, turn)
+
+    def _send(self, address: str) -> bool:
+        """Returns False if the socket has no room."""
+        for uplink in self._links[address]:
+            try:
+                for frame in gratuitous.announcements(address, uplink.mac):
+                    self._socket.sendto(frame, (uplink.name, 0))
+            except BlockingIOError:
+                return False
+            except OSError as error:
+                log.debug("cannot announce %s on %s: %s", address, uplink.name, error)
+        return True
 
 
 def _key(address: str, uplink: Uplink) -> bytes:
@@ -80,22 +120,26 @@ class _Groups:
     """Network cards and switches deliver a solicitation only to members of its multicast group."""
 
     def __init__(self) -> None:
-        self._joined: dict[socket.socket, set[tuple[bytes, int]]] = {}
+        self._joined: dict[socket.socket, set[_Group]] = {}
+        self._users: Counter[_Group] = Counter()
 
-    def keep(self, wanted: set[tuple[bytes, int]]) -> None:
-        for holder, groups in self._joined.items():
-            for group in groups - wanted:
+    def change(self, gone: list[_Group], come: list[_Group]) -> None:
+        for group in recount(self._users, gone, come):
+            if group in self._users:
+                self._join(group)
+            elif holder := next((each for each, groups in self._joined.items() if group in groups), None):
+                self._joined[holder].remove(group)
                 with contextlib.suppress(OSError):
                     holder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_LEAVE_GROUP, _request(group))
-            groups &= wanted
-        for group in wanted.difference(*self._joined.values()):
-            try:
-                holder = self._with_room()
-                holder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, _request(group))
-            except OSError as error:
-                log.warning("cannot listen for neighbour solicitations on interface %d: %s", group[1], error)
-            else:
-                self._joined[holder].add(group)
+
+    def _join(self, group: _Group) -> None:
+        try:
+            holder = self._with_room()
+            holder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, _request(group))
+        except OSError as error:
+            log.warning("cannot listen for neighbour solicitations on interface %d: %s", group[1], error)
+        else:
+            self._joined[holder].add(group)
 
     def _with_room(self) -> socket.socket:
         for holder, groups in self._joined.items():
@@ -106,5 +150,5 @@ class _Groups:
         return holder
 
 
-def _request(group: tuple[bytes, int]) -> bytes:
+def _request(group: _Group) -> bytes:
     return struct.pack("16sI", *group)

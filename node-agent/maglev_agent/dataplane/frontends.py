@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maglev.api.options import Protocol
+from maglev.base.counting import recount
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import SyncedMap, u32
@@ -47,7 +48,8 @@ class Frontends:
         numbers = np.flatnonzero((self._index != C.INDEX_EMPTY) & (self._index != C.INDEX_DELETED))
         # A frontend's number is its position in the index.
         self.numbers = {FrontendKey.of(self._records[self._index[number]]): int(number) for number in numbers}
-        self.listed = {key: key.unpack() for key in self.numbers}
+        # Those that came, went, or had their range changed, until the firewall has been told.
+        self.touched = set(self.numbers)
         self.additions = 0
         in_use = self._index[numbers]
         self.arena = Arena(plane, self._records["tables"][in_use].ravel())
@@ -60,6 +62,8 @@ class Frontends:
         self._blocks = PortBlocks(plane, ranges)
         self._free = deque(np.setdiff1d(np.arange(1, C.FRONTEND_RECORDS), in_use).tolist())
         self._resting: deque[tuple[float, int]] = deque()
+        # How many frontends have each list of source ranges.
+        self.source_lists = Counter(_source_lists(self._records[in_use]))
         self._vip_users = Counter(key.address for key in self.numbers)
         self.vips = set(map(layout.unpack_address, self._vip_users))
         self._vips = SyncedMap(plane.maps["vips"])
@@ -108,13 +112,18 @@ class Frontends:
             self.arena.retain(table)
         self._index[number] = record
         self._places[number] = self.arena.place_of(frontend["tables"][0])
+        recount(
+            self.source_lists, () if is_new else _source_lists(self._records[former]), _source_lists(frontend)
+        )
+        if is_new or frontend["end_port"] != self.end_ports.get(key, 0):
+            self.touched.add(key)
         if frontend["end_port"] or key in self.end_ports:
             self._blocks.replace(number, None if is_new else self._records[former], frontend)
             self.end_ports[key] = int(frontend["end_port"])
             if not frontend["end_port"]:
                 del self.end_ports[key]
         if is_new:
-            self.numbers[key], self.listed[key] = number, key.unpack()
+            self.numbers[key] = number
             self.additions += 1
             self._vip_users[key.address] += 1
             self._vips.put(key.address, self._vips.entries.get(key.address, u32(0)))
@@ -138,8 +147,9 @@ class Frontends:
 
     def remove(self, key: FrontendKey) -> None:
         number = self.numbers.pop(key)
-        del self.listed[key]
+        self.touched.add(key)
         record = int(self._index[number])
+        recount(self.source_lists, _source_lists(self._records[record]), ())
         if self.end_ports.pop(key, None):
             self._blocks.replace(number, self._records[record], None)
         self._index[number] = C.INDEX_DELETED
@@ -161,10 +171,13 @@ class Frontends:
         self._resting.append((time.monotonic() + REST_SECONDS, record))
 
     def _take_record(self) -> int:
+        if not self._free and self._resting:
+            # So many frontends have changed at once that all other records still rest.
+            time.sleep(max(self._resting[0][0] - time.monotonic(), 0))
         while self._resting and self._resting[0][0] <= time.monotonic():
             self._free.append(self._resting.popleft()[1])
         if not self._free:
-            raise NoRoomError("too many frontends changed at once")
+            raise NoRoomError("there are too many frontends")
         record: int = self._free.popleft()
         return record
 
@@ -180,3 +193,8 @@ class Frontends:
             if self._index[position] in (C.INDEX_EMPTY, C.INDEX_DELETED):
                 return position
         raise NoRoomError(f"the frontend index has no room for {key}")
+
+
+def _source_lists(frontends: Records) -> list[int]:
+    """Of one record, or of an array of them."""
+    return list(filter(None, frontends["source_ranges"].ravel().tolist()))

@@ -1,7 +1,7 @@
 """The lists of `sourceRanges`. A list is named by its content, so that a frontend switches lists at once."""
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence, Set
 from ipaddress import ip_network
 
 import xxhash
@@ -39,7 +39,8 @@ class SourceRanges:
                 stored.add(key)
         return name
 
-    def keep_only(self, names: Iterable[int]) -> None:
-        for name in self._lists.keys() - set(names) if self._lists else ():
+    def keep_only(self, names: Set[int]) -> None:
+        """`names` are all among those that were stored."""
+        for name in self._lists.keys() - names if len(self._lists) != len(names) else ():
             for key in self._lists.pop(name):
                 self._map.discard(key)

@@ -51,6 +51,8 @@ class Targets:
         self.local: dict[int, tuple[str, Protocol, int]] = {}
         # The frontends that have lost a target, until someone has looked at them.
         self.bereft: set[FrontendKey] = set()
+        # Those whose targets have changed in any way, until the firewall has been told.
+        self.touched: set[FrontendKey] = set()
         # Goes up whenever a target is added, changed or retired.
         self.revision = 0
 
@@ -118,6 +120,7 @@ class Targets:
         frontend = frontend_of_target(target)
         self.by_frontend.setdefault(frontend, {})[int(target["key"]["backend"])] = number
         self.frontend_of[number] = frontend
+        self.touched.add(frontend)
         if target["pod"] != NO_POD:
             self.by_pod.setdefault(int(target["pod"]), set()).add(number)
             address = layout.unpack_address(target["address"])
@@ -132,6 +135,7 @@ class Targets:
         self._numbers.discard(target["key"].tobytes())
         frontend = self.frontend_of.pop(number)
         self.bereft.add(frontend)
+        self.touched.add(frontend)
         del self.by_frontend[frontend][int(target["key"]["backend"])]
         if not self.by_frontend[frontend]:
             del self.by_frontend[frontend]

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from maglev.api.backendset import BackendSet
 from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import ROSTER_CONFIG_MAP, ROSTER_KEY, Roster
+from maglev_agent.desired.snapshots import Snapshots
 from maglev_agent.desired.wanted import LocalPod, PublishedSet, Wanted
 from maglev_agent.settings import AgentSettings
 from maglev_kube import resources
@@ -59,9 +60,11 @@ class ClusterSource:
         # The last good ones: deleting or spoiling either object must not stop a node.
         self._roster: Roster | None = None
         self._keys: ClusterKeys | None = None
-        # Shared by all views until a pod changes.
-        self._pods_by_uid: dict[str, LocalPod] | None = None
-        self._pods.subscribe(self._forget_pods)
+        self._readable_sets = Snapshots[PublishedSet]()
+        self._unreadable_sets = Snapshots[str]()
+        self._pods_by_uid = Snapshots[LocalPod]()
+        self._sets.subscribe(self._note_set)
+        self._pods.subscribe(self._note_pod)
 
     @property
     def stale_seconds(self) -> float:
@@ -98,20 +101,24 @@ class ClusterSource:
         self._roster, self._keys = next(rosters, self._roster), next(keys, self._keys)
         if self._roster is None or self._keys is None:
             return None
-        if self._pods_by_uid is None:
-            self._pods_by_uid = {pod.uid: pod for pod in self._pods.items.values()}
-        sets = self._sets.items
         return Wanted(
             keys=self._keys,
             roster=self._roster,
-            sets={key: found for key, found in sets.items() if isinstance(found, PublishedSet)},
-            unreadable={key: found.reason for key, found in sets.items() if isinstance(found, Unreadable)},
-            pods=self._pods_by_uid,
+            sets=self._readable_sets.take(),
+            unreadable=self._unreadable_sets.take(),
+            pods=self._pods_by_uid.take(),
             version=max(self._sets.changed_at_version, self._secrets.changed_at_version),
         )
 
-    def _forget_pods(self, *_: object) -> None:
-        self._pods_by_uid = None
+    def _note_set(self, key: str, _: object, new: PublishedSet | Unreadable | None) -> None:
+        self._readable_sets.put(key, new if isinstance(new, PublishedSet) else None)
+        self._unreadable_sets.put(key, new.reason if isinstance(new, Unreadable) else None)
+
+    def _note_pod(self, _: str, old: LocalPod | None, new: LocalPod | None) -> None:
+        if old:
+            self._pods_by_uid.put(old.uid, None)
+        if new:
+            self._pods_by_uid.put(new.uid, new)
 
     def _fault_of(self, name: str) -> str:
         for found in self._informers[name].items.values():

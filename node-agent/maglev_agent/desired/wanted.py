@@ -29,7 +29,10 @@ class LocalPod:
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
-    """A complete view. None is made before every watch has listed once, so absence means deletion."""
+    """A complete view. None is made before every watch has listed once, so absence means deletion.
+
+    `snapshots.changed_keys` tells how the mappings of two views differ.
+    """
 
     keys: ClusterKeys
     roster: Roster

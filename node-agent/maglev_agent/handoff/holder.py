@@ -145,7 +145,7 @@ class Holder:
         findings.unsettled.clear()
         self.findings, self._misplaced_seen, self._answering = findings, misplaced, answering
         self._has_silent_peer = any(sender.peer.ready for sender in silent)
-        self._services.retire_drained(
+        self._reconciler.programmer.admissions.retire_drained(
             findings.open_flows + findings.opening_flows, findings.started_at - HANDSHAKE_SECONDS
         )
         self.check_progress()

@@ -125,7 +125,7 @@ class Sweeper:
 
     def _follow_namespaces(self) -> bool:
         """Returns whether their frontends may have changed."""
-        revision = (self._services.frontends.additions, sum(1 for _ in self._services.programmed()))
+        revision = (self._services.frontends.additions, self._services.programmed_count)
         if revision == self._frontends_in_quotas:
             return False
         self._frontends_in_quotas = revision

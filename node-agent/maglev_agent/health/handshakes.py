@@ -78,6 +78,8 @@ class HandshakeWatch:
         self._frontends = frontends
         self._on_change = on_change
         self._state = np.zeros(C.TARGETS, _STATE)
+        self._seen: tuple[bytes, bytes] | None = None
+        self._quiet_ticks = 0
         self._streaks: dict[int, _Streak] = {}
         self._at_once = asyncio.Semaphore(MOST_CONNECTS_AT_ONCE)
         self._adopt_counts()
@@ -109,6 +111,11 @@ class HandshakeWatch:
         """Returns the targets whose streak of failures has just become suspicious."""
         serials = self._targets.in_use["serial"]
         state, counts = self._state[: len(serials)], self._targets.handshakes[: len(serials)].copy()
+        # It takes one tick more for a missing answer to be overdue. After that, the same counts say nothing.
+        seen = serials.tobytes(), counts.tobytes()
+        self._quiet_ticks, self._seen = (self._quiet_ticks + 1) * (seen == self._seen), seen
+        if self._quiet_ticks > 1:
+            return []
         replaced = np.flatnonzero(state["serial"] != serials)
         state[replaced] = 0
         state["serial"][replaced] = serials[replaced]

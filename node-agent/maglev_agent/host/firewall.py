@@ -4,10 +4,21 @@ import asyncio
 import contextlib
 import json
 import logging
+from collections.abc import Set
 from subprocess import PIPE
 
 from maglev.base.waiting import wait_at_most
-from maglev_agent.host.ruleset import ANYONE, FAMILY, REMOVE_TABLE, TABLE, Json, Ruleset, new_table
+from maglev_agent.host.ruleset import (
+    ANYONE,
+    FAMILY,
+    REMOVE_TABLE,
+    TABLE,
+    Element,
+    Json,
+    Ruleset,
+    element_commands,
+    new_table,
+)
 
 log = logging.getLogger(__name__)
 
@@ -24,22 +35,27 @@ class Firewall:
         # Packets for a VIP's unserved ports, as of the last check.
         self.unserved_packets = 0
         self._wanted: Ruleset | None = None
-        # What the kernel has, as far as we know.
+        self._elements: set[Element] = set()
+        # What the kernel has, as far as we know, and the elements in which it differs from the wanted ones.
         self._written: Ruleset | None = None
+        self._unwritten: set[Element] = set()
         self._had_table = False
         self._failure: str | None = None
         self._changed = asyncio.Event()
         self._lock = asyncio.Lock()
 
-    async def apply(self, wanted: Ruleset) -> None:
+    async def apply(self, wanted: Ruleset, turned: Set[Element]) -> None:
         """Waits for new rules, but leaves a change of addresses to `run`: no new flow depends on one.
 
+        `turned` are the elements that came or went since the last call.
         Never raises. A failure shows in `problems` until `run` has repaired it.
         """
         before, self._wanted = self._wanted, wanted
-        if before is None or not self._wanted.has_rules_of(before):
+        self._elements ^= turned
+        self._unwritten ^= turned
+        if wanted != before:
             await self._write()
-        elif self._wanted != before:
+        elif turned:
             self._changed.set()
 
     async def run(self) -> None:
@@ -69,15 +85,32 @@ class Firewall:
     async def _write(self) -> None:
         async with self._lock:
             wanted, old = self._wanted, self._written
-            if wanted is None or wanted == old:
+            if wanted is None or (wanted == old and not self._unwritten):
                 return
             try:
-                await _change_table(old, wanted, had_table=self._had_table)
+                if not (old and await self._amend(old, wanted)):
+                    # Both as they are at this moment, since elements may need the sets of newer rules.
+                    wanted, self._unwritten = self._wanted or wanted, set()
+                    await _rewrite(wanted, set(self._elements), had_table=self._had_table)
             except FirewallError as error:
                 log.error("cannot write the nftables table %s: %s", TABLE, error)
                 self._written, self._failure = None, str(error)
             else:
                 self._written, self._failure, self._had_table = wanted, None, True
+
+    async def _amend(self, old: Ruleset, new: Ruleset) -> bool:
+        """Writes only what differs. Returns whether that could be done."""
+        if old.protocols_with_ranges != new.protocols_with_ranges:
+            return False
+        turned, self._unwritten = self._unwritten, set()
+        commands = new.commands(None) if new != old else []
+        commands += element_commands("delete", turned - self._elements)
+        commands += element_commands("add", turned & self._elements)
+        try:
+            await _execute(commands)
+        except FirewallError:
+            return False
+        return True
 
     async def _check(self) -> None:
         async with self._lock:
@@ -98,19 +131,15 @@ async def _list_table() -> list[Json]:
         return []
 
 
-async def _change_table(old: Ruleset | None, new: Ruleset, *, had_table: bool) -> None:
-    if old and new.has_rules_of(old):
-        with contextlib.suppress(FirewallError):
-            await _execute(new.commands_after(old))
-            return
+async def _rewrite(new: Ruleset, elements: Set[Element], *, had_table: bool) -> None:
     listing = await _list_table()
     if any(item.get("set", {}).get("name") == ANYONE for item in listing):
         with contextlib.suppress(FirewallError):
-            await _execute(new.commands())
+            await _execute(new.commands(elements))
             return
     # The table is not as we left it. One of another release may even have other chains and types.
     has_lost_clients = bool(listing) or had_table
-    await _execute(new_table() + new.commands() + (new.presume_clients() if has_lost_clients else []))
+    await _execute(new_table() + new.commands(elements) + (new.presume_clients() if has_lost_clients else []))
 
 
 async def _execute(commands: list[Json]) -> None:

@@ -55,5 +55,7 @@ class Inventory:
         lone = {str(source.network_address) for source in sources if source.num_addresses == 1}
         wide = [source for source in sources if source.num_addresses > 1]
         return {
-            text for text in addresses if text in lone or any(ip_address(text) in source for source in wide)
+            text
+            for text in (addresses if sources else ())
+            if text in lone or any(ip_address(text) in source for source in wide)
         }

@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from pyroute2 import AsyncIPRoute
@@ -73,10 +73,10 @@ class HostNetwork:
         held = (each for each in self._inventory.addresses if each.subnet and each.link in links)
         return tuple(sorted({str(each.subnet) for each in held if links[each.link].name in names}))
 
-    def warnings(self, layer2_vips: Iterable[str]) -> Iterator[str]:
+    def warnings(self, layer2_vips: Container[str]) -> Iterator[str]:
         """Host settings that spoil some traffic, each with its cure."""
         links, held = self._inventory.links, {each.address: each.link for each in self._inventory.addresses}
-        holder = next((links.get(held[vip]) for vip in layer2_vips if vip in held and not is_ipv6(vip)), None)
+        holder = next((links.get(held[vip]) for vip in held if vip in layer2_vips and not is_ipv6(vip)), None)
         if holder and any(sysctls.answers_arp_for_other_links(uplink.routed_name) for uplink in self.uplinks):
             yield (
                 f"the kernel answers ARP for the VIPs on {holder.name}, whichever node should: set strictARP "

@@ -3,19 +3,15 @@
 import socket
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from ipaddress import ip_network
-from typing import Any
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, NamedTuple
 
 from maglev.api.options import Protocol
-from maglev.base.addresses import is_ipv6, parse_address
-from maglev.base.spans import Span, merged
+from maglev.base.addresses import is_ipv6
 from maglev_agent.bpf.layout import C
 
 Json = Any
-# An address and a protocol, with a first and a last port.
-PortRange = tuple[str, Protocol, int, int]
 
 FAMILY = "inet"
 TABLE = "maglev"
@@ -33,32 +29,49 @@ CLIENTS = {ip: f"udp_clients_{ip}" for ip in ADDRESS_TYPES}
 ANYONE = "anyone_is_a_client"
 MOST_CLIENTS = 65535
 
-# The fields of a Ruleset that may change with no change of rules.
-_ELEMENTS = ("vips", "local_targets", "frontends", "frontend_ranges", "target_ranges")
-
 ADD_TABLE = {"add": {"table": {"family": FAMILY, "name": TABLE}}}
 # Deleting a table that does not exist is an error.
 REMOVE_TABLE = [ADD_TABLE, {"delete": {"table": {"family": FAMILY, "name": TABLE}}}]
 
 
+class Kind(StrEnum):
+    VIP = "vips"
+    FRONTEND = "frontends"
+    # Of this node's own pods.
+    TARGET = "targets"
+
+
+class Element(NamedTuple):
+    """A member of one of the large sets, which change with no change of rules."""
+
+    kind: Kind
+    address: str
+    protocol: Protocol | None = None
+    port: int = 0
+    # Not 0 for a range. Those of one address and protocol must not overlap.
+    end_port: int = 0
+
+
 @dataclass(frozen=True)
 class Ruleset:
     uplinks: frozenset[str]
-    vips: frozenset[str]
-    local_targets: frozenset[tuple[str, Protocol, int]]
     masquerade: bool
-    reply_links: frozenset[str] = frozenset()
+    # For each family that has VIPs, a CIDR that covers them.
+    vip_prefixes: tuple[str, ...]
+    reply_links: frozenset[str]
+    serves_udp: bool
     # The longest that a UDP flow may be silent.
-    udp_idle_seconds: int = 1
-    frontends: frozenset[tuple[str, Protocol, int]] = frozenset()
+    udp_idle_seconds: int
     # The uplinks whose every packet passes our programs. A bridge also carries its other ports'.
-    guarded: frozenset[str] = frozenset()
-    # Both as `joined` gives them.
-    frontend_ranges: frozenset[PortRange] = frozenset()
-    target_ranges: frozenset[PortRange] = frozenset()
+    guarded: frozenset[str]
+    # As nft names them.
+    protocols_with_ranges: tuple[str, ...]
 
-    def commands(self) -> list[Json]:
-        """Makes the table equal to this ruleset, but for its counter and its clients, in one transaction."""
+    def commands(self, elements: Iterable[Element] | None) -> list[Json]:
+        """Makes the table equal to this ruleset, but for its counter and its clients, in one transaction.
+
+        With None, the large sets keep the elements that they have.
+        """
         commands = [
             ADD_TABLE,
             {"flush": ADD_TABLE["add"]},
@@ -75,70 +88,37 @@ class Ruleset:
             for hook in ("forward", "postrouting")
             if self.masquerade
         ]
-        for name, key_type, elements in self._sets():
-            flags = {"flags": ["interval"]} if "_ranges_" in name else {}
-            commands += [
-                _command("add", "set", name=name, type=key_type, **flags),
-                _command("flush", "set", name=name),
-            ]
-            if elements:
-                commands.append(_command("add", "element", name=name, elem=elements))
+        for name, links in (
+            ("uplinks", self.uplinks),
+            ("guarded", self.guarded),
+            ("ways_out", self.uplinks | self.reply_links),
+        ):
+            commands += _empty_set(name, "ifname")
+            if links:
+                commands.append(_command("add", "element", name=name, elem=sorted(links)))
+        if elements is not None:
+            commands += self._empty_large_sets() + element_commands("add", elements)
         return commands + [_command("add", "rule", chain=chain, expr=rule) for chain, rule in self._rules()]
-
-    def has_rules_of(self, other: "Ruleset") -> bool:
-        elements = {name: getattr(self, name) for name in _ELEMENTS}
-        return self._rules() == other._rules() and self == replace(other, **elements)
 
     def presume_clients(self) -> list[Json]:
         """For flows whose clients are on no list: it was lost, or an older release kept none."""
         element = {"elem": {"val": "udp", "timeout": self.udp_idle_seconds}}
         return [_command("add", "element", name=ANYONE, elem=[element])]
 
-    def commands_after(self, old: "Ruleset") -> list[Json]:
-        """Only the elements that differ, for a table that is `old` and has the same rules."""
-        return [
-            _command(verb, "element", name=name, elem=elements)
-            for verb, difference in (("delete", old._without(self)), ("add", self._without(old)))
-            for name, _, elements in difference._sets()
-            if elements
-        ]
-
-    def _without(self, other: "Ruleset") -> "Ruleset":
-        elements = {name: getattr(self, name) - getattr(other, name) for name in _ELEMENTS}
-        return Ruleset(uplinks=frozenset(), masquerade=False, **elements)
-
     def is_intact_in(self, listing: list[Json]) -> bool:
         """Whether a listing of the table still has all our rules, and so the sets that they name."""
         return sum("rule" in item for item in listing) == len(self._rules())
 
-    def _sets(self) -> list[tuple[str, Json, list[Json]]]:
-        sets: list[tuple[str, Json, list[Json]]] = [
-            ("uplinks", "ifname", sorted(self.uplinks)),
-            ("guarded", "ifname", sorted(self.guarded)),
-            ("ways_out", "ifname", sorted(self.uplinks | self.reply_links)),
-        ]
+    def _empty_large_sets(self) -> list[Json]:
+        commands = []
         for ip, address_type in ADDRESS_TYPES.items():
-            sets.append((f"vips_{ip}", address_type, [vip for vip in self.vips if _ip_of(vip) == ip]))
-            for name, listed in (("targets", self.local_targets), ("frontends", self.frontends)):
-                elements = [
-                    {"concat": [address, protocol.lower(), port]}
-                    for address, protocol, port in listed
-                    if _ip_of(address) == ip
-                ]
-                sets.append((f"{name}_{ip}", [address_type, "inet_proto", "inet_service"], elements))
-            for name, ranges in (("targets", self.target_ranges), ("frontends", self.frontend_ranges)):
-                for wanted in self._protocols_with_ranges:
-                    elements = [
-                        {"concat": [address, {"range": [first, last]} if first < last else first]}
-                        for address, protocol, first, last in ranges
-                        if (_ip_of(address), protocol.lower()) == (ip, wanted)
-                    ]
-                    sets.append((f"{name}_{wanted}_ranges_{ip}", [address_type, "inet_service"], elements))
-        return sets
-
-    @cached_property
-    def _protocols_with_ranges(self) -> list[str]:
-        return sorted({each[1].lower() for each in self.frontend_ranges | self.target_ranges})
+            commands += _empty_set(f"{Kind.VIP}_{ip}", address_type)
+            for kind in (Kind.TARGET, Kind.FRONTEND):
+                commands += _empty_set(f"{kind}_{ip}", [address_type, "inet_proto", "inet_service"])
+                for protocol in self.protocols_with_ranges:
+                    name = f"{kind}_{protocol}_ranges_{ip}"
+                    commands += _empty_set(name, [address_type, "inet_service"], flags=["interval"])
+        return commands
 
     def _lookups(self, name: str, ip: str, end: str) -> list[list[Json]]:
         """The ways to find a packet's source ("s") or destination ("d") among the frontends or targets."""
@@ -149,28 +129,17 @@ class Ruleset:
                 _match(_meta("l4proto"), each),
                 _match({"concat": [address, port]}, f"@{name}_{each}_ranges_{ip}"),
             ]
-            for each in self._protocols_with_ranges
+            for each in self.protocols_with_ranges
         )
         return [[_match({"concat": [address, _meta("l4proto"), port]}, f"@{name}_{ip}")], *in_ranges]
-
-    @cached_property
-    def _vip_prefixes(self) -> dict[str, Json]:
-        """For each family that has VIPs, the longest prefix that covers them."""
-        prefixes = {}
-        for ip in ADDRESS_TYPES:
-            if vips := [parse_address(vip) for vip in self.vips if _ip_of(vip) == ip]:
-                numbers = list(map(int, vips))
-                length = vips[0].max_prefixlen - (min(numbers) ^ max(numbers)).bit_length()
-                first = ip_network((vips[0], length), strict=False).network_address
-                prefixes[ip] = {"prefix": {"addr": str(first), "len": length}}
-        return prefixes
 
     def _rules(self) -> list[tuple[str, list[Json]]]:
         # Every packet of the node meets these rules. A look into a set costs it 2%, and a comparison next to
         # nothing, so each set lies behind one.
         rules = []
-        for ip, prefix in self._vip_prefixes.items():
-            may_be_vip = _match(_field(ip, "daddr"), prefix)
+        for first, _, length in (prefix.partition("/") for prefix in self.vip_prefixes):
+            ip = _ip_of(first)
+            may_be_vip = _match(_field(ip, "daddr"), {"prefix": {"addr": first, "len": int(length)}})
             unbalanced = list(map(_drop_unbalanced, self._lookups("frontends", ip, "d")))
             rules += [
                 *(("arriving", [may_be_vip, *rule]) for rule in unbalanced),
@@ -178,7 +147,7 @@ class Ruleset:
                 *(("to_vips", rule) for rule in unbalanced),
                 ("to_vips", _drop_unserved(ip)),
             ]
-        if any(protocol is Protocol.UDP for _, protocol, _ in self.frontends):
+        if self.serves_udp:
             rules.append(("prerouting", [_match(_meta("l4proto"), "udp"), {"jump": {"target": "datagrams"}}]))
         for ip in ADDRESS_TYPES:
             for ends in zip(*(self._lookups("targets", ip, end) for end in "ds"), strict=True):
@@ -195,12 +164,22 @@ class Ruleset:
         return rules
 
 
-def joined(ranges: Iterable[PortRange]) -> frozenset[PortRange]:
-    """The kernel refuses intervals that overlap, as those of two services do at a pod of both."""
-    spans: dict[tuple[str, Protocol], list[Span]] = defaultdict(list)
-    for address, protocol, first, last in ranges:
-        spans[address, protocol].append((first, last))
-    return frozenset((*key, *span) for key, each in spans.items() for span in merged(each))
+def element_commands(verb: str, elements: Iterable[Element]) -> list[Json]:
+    by_set: dict[str, list[Json]] = defaultdict(list)
+    for kind, address, protocol, port, end_port in elements:
+        ip = _ip_of(address)
+        if protocol is None:
+            by_set[f"{kind}_{ip}"].append(address)
+        elif end_port:
+            ports = {"range": [port, end_port]} if port < end_port else port
+            by_set[f"{kind}_{protocol.lower()}_ranges_{ip}"].append({"concat": [address, ports]})
+        else:
+            by_set[f"{kind}_{ip}"].append({"concat": [address, protocol.lower(), port]})
+    return [_command(verb, "element", name=name, elem=listed) for name, listed in by_set.items()]
+
+
+def _empty_set(name: str, key_type: Json, **fields: Json) -> list[Json]:
+    return [_command("add", "set", name=name, type=key_type, **fields), _command("flush", "set", name=name)]
 
 
 def new_table() -> list[Json]:

@@ -9,6 +9,7 @@ from maglev.tables.frontend import Target
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.frontends import FrontendKey
 from maglev_agent.dataplane.targets import NO_POD, Targets, pod_tag
+from maglev_agent.desired.snapshots import changed_keys
 from maglev_agent.desired.wanted import LocalPod
 
 
@@ -42,8 +43,8 @@ class Deliveries:
             for tag in self._targets.by_pod.keys() - set(map(pod_tag, pods)):
                 self._retire_pod(tag, keep=())
         before, self._pods = self._pods or {}, pods
-        gone = [pod for uid, pod in before.items() if pods.get(uid) is not pod and pods.get(uid) != pod]
-        come = [pod for uid, pod in pods.items() if before.get(uid) is not pod and before.get(uid) != pod]
+        changed = changed_keys(before, pods)
+        gone, come = ([each[uid] for uid in changed if uid in each] for each in (before, pods))
         for pod in gone:
             for key in {(pod.namespace, address) for address in pod.addresses}:
                 self._by_address[key].remove(pod)

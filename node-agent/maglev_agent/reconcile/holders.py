@@ -15,6 +15,7 @@ class Holders:
     """Those of one service."""
 
     def __init__(self, spec: BackendSet, nodes: Nodes, laggards: Set[str], unconfirmed: int) -> None:
+        self.unconfirmed = unconfirmed
         backends = () if spec.forwarding is Forwarding.NAT else spec.backends
         names = {backend.node or "" for backend in backends} & nodes.peers.keys()
         # No table leads to a backend that has no slots.

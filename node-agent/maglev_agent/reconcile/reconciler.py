@@ -1,14 +1,14 @@
-"""Compares all that is wanted with what the node has, and changes what differs."""
+"""Brings the node in line with each new view. A round takes time for what changed, and not for the rest."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable
-
-import xxhash
+from collections import Counter
+from collections.abc import Callable, Mapping
 
 from maglev.api.backendset import BackendSet
 from maglev.api.options import Algorithm, Forwarding, Protocol
+from maglev.base.counting import recount
 from maglev.base.waiting import until_next_interval, wait_at_most
 from maglev.protocol.roster import Roster
 from maglev.tables import build_frontends
@@ -16,10 +16,14 @@ from maglev_agent.attach.attachments import Attachments
 from maglev_agent.dataplane.nodes import NO_NODE
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.desired.latest import Latest
+from maglev_agent.desired.snapshots import changed_keys
 from maglev_agent.desired.wanted import PublishedSet, Wanted
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
-from maglev_agent.host.ruleset import Ruleset, joined
+from maglev_agent.host.ruleset import Kind, Ruleset
+from maglev_agent.reconcile.digest import ViewDigest
+from maglev_agent.reconcile.listings import Listings
+from maglev_agent.reconcile.programmer import Programmer
 from maglev_agent.reconcile.services import Services
 
 log = logging.getLogger(__name__)
@@ -57,17 +61,26 @@ class Reconciler:
         self._on_view = on_view
         self._attachments = attachments
 
+        self.programmer = Programmer(plane, services)
         # Whether the maps have been brought in line once.
         self.has_run = False
         self._wake = asyncio.Event()
         self._retry_due = 0.0
+        # Of the last view.
         self._version = 0
+        self._sets: Mapping[str, PublishedSet] = {}
+        self._unreadable: Mapping[str, str] = {}
         self._roster: Roster | None = None
-        self._outside_hosts: set[str] = set()
+        self._digest = ViewDigest()
+        self._outside_hosts: Counter[str] = Counter()
+        self._listings = Listings(services)
         self._routed: object = None
-        self._firewalled: object = None
-        self._udp_idle_seconds = 1
-        self.forwarding_modes: set[Forwarding] = set()
+        self._steered_by: object = None
+        self._is_firewalled = False
+
+    @property
+    def forwarding_modes(self) -> set[Forwarding]:
+        return set(self._services.forwarding_modes)
 
     @property
     def forwards(self) -> bool:
@@ -94,54 +107,62 @@ class Reconciler:
             await asyncio.sleep(max(until_next_interval(UPKEEP_SECONDS), 20 * (time.thread_time() - began)))
 
     async def _reconcile(self, wanted: Wanted) -> None:
-        if self._services.use_keys(wanted.keys):
-            for service in self._services:
+        if self.programmer.standing.use_keys(wanted.keys):
+            for service, _ in self._services.programmed():
                 self._on_change(service.key)
         targets_before = self._services.targets.revision
         changed = self._find_changed(wanted)
         changed |= self._update_nodes(wanted, changed)
         self._route()
 
-        if self._services.deliveries.use_pods(wanted.pods):
-            self._services.readmit(but_for=changed)
-        if changed or not self._firewalled:
+        self.programmer.admissions.use_pods(wanted.pods, but_for=changed)
+        if changed or not self.has_run:
             await self._masquerade_ahead_of(wanted, changed)
             await self._program(wanted, changed)
         if self._services.targets.revision != targets_before:
             self._on_change(None)
         if wanted.version != self._version:
             self._version = wanted.version
-            if self._services.nodes.view.advance(_digest_of(wanted), wanted.version):
+            if self._services.nodes.view.advance(self._digest.under(wanted.keys), wanted.version):
                 self._on_view()
 
         if self._network.settled:
-            await self._update_firewall(force=bool(changed))
+            await self._update_firewall()
             self._attachments.update()
+        if self.programmer.standing.list_more_holders():
+            self.wake()
+            await asyncio.sleep(0)
 
     def _find_changed(self, wanted: Wanted) -> set[str]:
-        retries = time.monotonic() >= self._retry_due
-        record = self._services.record
-        changed = {
-            key
-            for key, published in wanted.sets.items()
-            if (service := record(key)).attempted is not published or (retries and service.error)
-        }
-        changed |= {key for key, reason in wanted.unreadable.items() if record(key).error != reason}
-        known = {service.key for service in self._services}
-        return changed | known - wanted.sets.keys() - wanted.unreadable.keys()
+        handover, changed = self.programmer.handover, changed_keys(self._sets, wanted.sets)
+        for key in changed:
+            old, new = self._sets.get(key), wanted.sets.get(key)
+            self._digest.note_set(old, new)
+            handover.note_wanted(key, old.spec if old else None, new.spec if new else None)
+        changed |= changed_keys(self._unreadable, wanted.unreadable) | handover.heirs
+        if time.monotonic() >= self._retry_due:
+            changed.update(key for key in self._services.errors() if key in wanted.sets)
+        self._sets, self._unreadable = wanted.sets, wanted.unreadable
+        return changed
 
     def _update_nodes(self, wanted: Wanted, changed: set[str]) -> set[str]:
         """Returns the services whose nodes have new numbers."""
-        for key in changed - wanted.unreadable.keys():
-            self._services.record(key).outside_hosts = _outside_hosts_of(wanted.sets.get(key))
-        outside = {host for service in self._services for host in service.outside_hosts}
-        if wanted.roster == self._roster and outside == self._outside_hosts:
+        gone: list[str] = []
+        come: list[str] = []
+        for key in changed:
+            service = self._services.record(key)
+            if key not in wanted.unreadable:
+                gone += service.outside_hosts
+                service.outside_hosts = _outside_hosts_of(wanted.sets.get(key))
+                come += service.outside_hosts
+        is_same_roster = wanted.roster is self._roster or wanted.roster == self._roster
+        if not recount(self._outside_hosts, gone, come) and is_same_roster:
             return set()
 
         nodes = self._services.nodes
         before = {name: peer.number for name, peer in nodes.peers.items()}
-        nodes.update(wanted.roster, outside)
-        self._roster, self._outside_hosts, self._routed = wanted.roster, outside, None
+        nodes.update(wanted.roster, self._outside_hosts)
+        self._roster, self._routed = wanted.roster, None
         self._network.want(nodes.own_addresses, nodes.destinations)
         self._on_change(None)
         moved = {
@@ -151,8 +172,8 @@ class Reconciler:
         }
         return {
             key
-            for key, published in wanted.sets.items()
-            if moved and any(backend.node in moved for backend in published.spec.backends)
+            for key, published in (wanted.sets.items() if moved else ())
+            if any(backend.node in moved for backend in published.spec.backends)
         }
 
     def _route(self) -> None:
@@ -166,86 +187,68 @@ class Reconciler:
             self._routed = (dict(view[0]), view[1])
 
     async def _program(self, wanted: Wanted, changed: set[str]) -> None:
-        self._services.wanted = wanted.sets
-        self._services.keep_only(wanted.sets.keys() | wanted.unreadable.keys())
+        programmer = self.programmer
+        if not self.has_run:
+            programmer.keep_only(changed)
+        for key in changed:
+            if key not in wanted.sets and key not in wanted.unreadable:
+                programmer.remove(key)
         self._retry_due = time.monotonic() + RETRY_SECONDS
         for key in sorted(changed):
+            programmer.handover.heirs.discard(key)
             if key in wanted.unreadable:
-                self._services.record(key).error = wanted.unreadable[key]
+                self._services.note_error(self._services.record(key), wanted.unreadable[key])
             elif key in wanted.sets:
                 await self._attempt(key, wanted.sets[key])
             if (service := self._services.get(key)) and service.error:
-                self._services.mark_outdated(service)
+                programmer.standing.mark_outdated(service)
             self._on_change(key)
             await asyncio.sleep(0)
-        self._services.tidy()
+        programmer.tidy()
         # A service that was left a frontend has its turn in another round.
-        if any(each.attempted is None and each.key in wanted.sets for each in self._services):
+        if programmer.handover.heirs:
             self.wake()
-        specs = [each.published.spec for _, each in self._services.programmed()]
-        self.forwarding_modes = {spec.forwarding for spec in specs}
-        self._udp_idle_seconds = max(
-            (
-                port.idle_timeout_seconds
-                for spec in specs
-                for port in spec.ports
-                if port.protocol is Protocol.UDP
-            ),
-            default=1,
-        )
 
     async def _attempt(self, key: str, published: PublishedSet) -> None:
         service, spec = self._services.record(key), published.spec
-        error_before, service.attempted = service.error, published
         try:
             frontends = (
                 build_frontends(spec) if _is_quick(spec) else await asyncio.to_thread(build_frontends, spec)
             )
-            for _ in self._services.prepare(key, published, frontends):
+            for _ in self.programmer.program_in_steps(key, published, frontends):
                 await asyncio.sleep(0)
-            self._services.program(key, published, frontends)
-            service.error = None
+            self._services.note_error(service, None)
         except Exception as error:
             # Whatever is wrong with one set must not hold back the others.
-            service.error = str(error) or repr(error)
-            if service.error != error_before:
+            if (text := str(error) or repr(error)) != service.error:
                 log.exception("cannot program %s", key)
+            self._services.note_error(service, text)
 
     async def _masquerade_ahead_of(self, wanted: Wanted, changed: set[str]) -> None:
         """Conntrack would keep a flow that began before the rule untranslated for good."""
-        modes = {wanted.sets[key].spec.forwarding for key in changed & wanted.sets.keys()}
-        if self._firewalled and Forwarding.NAT in modes - self.forwarding_modes:
-            self.forwarding_modes.add(Forwarding.NAT)
-            await self._update_firewall(force=True)
+        modes = {wanted.sets[key].spec.forwarding for key in changed if key in wanted.sets}
+        if self._is_firewalled and Forwarding.NAT in modes - self.forwarding_modes:
+            await self._update_firewall(masquerade=True)
 
-    async def _update_firewall(self, *, force: bool) -> None:
-        network, targets = self._network, self._services.targets
-        view = (network.uplinks, network.reply_links, network.rule_sources, targets.revision)
-        if view == self._firewalled and not force:
-            return
-        self._firewalled = view
-        vips, end_ports = frozenset(self._services.frontends.vips), self._services.frontends.end_ports
-        delivered = (
-            (*targets.local[number][:2], key.port, end)
-            for key, end in end_ports.items()
-            for number in targets.by_frontend.get(key, {}).values()
-            if number in targets.local
+    async def _update_firewall(self, *, masquerade: bool = False) -> None:
+        network, listings, turned = self._network, self._listings, self._listings.catch_up()
+        if network.rule_sources != self._steered_by or any(each.kind is Kind.VIP for each in turned):
+            self._steered_by = network.rule_sources
+            self._attachments.steer(self._services.frontends.vips)
+        self._is_firewalled = True
+        ruleset = Ruleset(
+            uplinks=frozenset(uplink.routed_name for uplink in network.uplinks),
+            masquerade=masquerade or Forwarding.NAT in self.forwarding_modes,
+            vip_prefixes=listings.vip_prefixes,
+            reply_links=frozenset(link.name for link in network.reply_links),
+            serves_udp=Protocol.UDP in listings.protocols,
+            udp_idle_seconds=max(self._services.udp_idle_seconds, default=1),
+            guarded=frozenset(uplink.name for uplink in network.uplinks if not uplink.bridge),
+            protocols_with_ranges=tuple(
+                each.lower() for each in Protocol if each in listings.range_protocols
+            ),
         )
-        self._attachments.steer(vips)
-        await self._firewall.apply(
-            Ruleset(
-                uplinks=frozenset(uplink.routed_name for uplink in network.uplinks),
-                vips=vips,
-                local_targets=frozenset(targets.local.values()),
-                masquerade=Forwarding.NAT in self.forwarding_modes,
-                reply_links=frozenset(link.name for link in network.reply_links),
-                udp_idle_seconds=self._udp_idle_seconds,
-                frontends=frozenset(self._services.frontends.listed.values()),
-                guarded=frozenset(uplink.name for uplink in network.uplinks if not uplink.bridge),
-                frontend_ranges=joined((*key.unpack(), end) for key, end in end_ports.items()),
-                target_ranges=joined(delivered),
-            )
-        )
+        await self._firewall.apply(ruleset, turned)
 
 
 def _outside_hosts_of(published: PublishedSet | None) -> frozenset[str]:
@@ -258,8 +261,3 @@ def _outside_hosts_of(published: PublishedSet | None) -> frozenset[str]:
 def _is_quick(spec: BackendSet) -> bool:
     is_small = spec.table_size <= QUICK_SLOTS and len(spec.backends) * len(spec.ports) <= QUICK_BACKENDS
     return is_small and spec.algorithm not in (Algorithm.RENDEZVOUS, Algorithm.RING_HASH)
-
-
-def _digest_of(wanted: Wanted) -> int:
-    listed = sorted(f"{published.uid} {published.generation}" for published in wanted.sets.values())
-    return xxhash.xxh3_64_intdigest(" ".join((wanted.keys.id, *listed)).encode())

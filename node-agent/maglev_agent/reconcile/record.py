@@ -23,8 +23,6 @@ class Programmed:
     since: float = field(default_factory=time.monotonic)
     # Whether every node has claimed its flows under these tables.
     settled: bool = False
-    # Whether targets that the set no longer lists are kept for their flows.
-    has_unlisted_targets: bool = False
     # How many generations have come since the last under which every node had claimed its flows.
     unconfirmed: int = 0
 
@@ -39,10 +37,7 @@ class ServiceRecord:
     key: str = ""
     # Those that it has in the maps.
     frontends: set[FrontendKey] = field(default_factory=set)
-    # The newest backend set, and why it could not be programmed.
-    attempted: PublishedSet | None = None
+    # Why its newest backend set could not be programmed. `Services` sets these two.
     error: str | None = None
     programmed: Programmed | None = None
     outside_hosts: frozenset[str] = frozenset()
-    # The verdicts of `healthCheck` as last reported, by backend id.
-    health: dict[int, bool] = field(default_factory=dict)

@@ -82,10 +82,11 @@ class LoadedReporter(Reporter):
         """Also acts on what the operator says in its request."""
         if not self.reconciler.has_run:
             return super().report(request)
+        standing = self.reconciler.programmer.standing
         if request.settlement and self.settings.hand_off:
-            apply_settlement(self.plane, self.services, request.settlement)
-        if request.laggards is not None:
-            self.services.use_laggards(frozenset(request.laggards))
+            apply_settlement(self.plane, self.services, standing, request.settlement)
+        if request.laggards is not None and standing.use_laggards(frozenset(request.laggards)):
+            self.reconciler.wake()
         if request.has_turn:
             self.attachments.take_turn()
         services, complete, cursor = self.service_reports.read(request.since)
@@ -105,9 +106,9 @@ class LoadedReporter(Reporter):
             ),
             path_mtu=self.services.nodes.path_mtu,
             claims_age_seconds=self.holder.claims_age,
-            is_behind=self.services.nodes.view.is_behind,
+            is_behind=self.services.nodes.view.stays_behind(),
             features=tuple(sorted(FEATURES)),
-            key_ids=tuple(each.id for each in self.services.keys.accepted) if self.services.keys else (),
+            key_ids=tuple(each.id for each in standing.keys.accepted) if standing.keys else (),
             state_version=None if self.plane.is_migrating else self.plane.state_version,
             macs=tuple(sorted({uplink.mac.hex(":") for uplink in self.network.uplinks})),
             subnets=self.network.subnets(),

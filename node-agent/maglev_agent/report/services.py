@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from maglev.protocol.report import BackendReport, ServiceReport
+from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane.targets import frontend_of_target
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.health.handshakes import HandshakeWatch
@@ -40,7 +41,10 @@ class ServiceReports:
         # Each service's report and the revision at which it last changed, oldest first.
         self._reports: dict[str, tuple[int, ServiceReport | None]] = {}
         self._outdated: set[str] = set()
-        self._counts = np.zeros((0, 4), np.int64)
+        # For each target, as last seen: its connections, bytes, open connections and serial.
+        self._counts = np.zeros((4, C.TARGETS), np.int64)
+        self._verdicts: dict[tuple[str, int], bool] = {}
+        self._verdicts_by_service: dict[str, dict[int, bool]] = {}
 
     def note_change(self, key: str) -> None:
         self._outdated.add(key)
@@ -82,27 +86,32 @@ class ServiceReports:
                 self._revision += 1
                 self._reports.pop(key, None)
                 self._reports[key] = (self._revision, report)
-        if len(self._reports) > _MAX_REMOVED + sum(1 for _ in self._services):
+        if len(self._reports) > _MAX_REMOVED + self._services.count:
             self._reports = {key: entry for key, entry in self._reports.items() if entry[1]}
             self._life = secrets.token_hex(4)
 
     def _find_changed_counts(self) -> None:
         records = self._services.targets.in_use
         columns = (records["connections"], records["bytes"], self._holder.findings.open_flows[: len(records)])
-        counts = np.stack([*columns, records["serial"]], axis=1, dtype=np.int64, casting="unsafe")
-        before = np.zeros_like(counts)
-        before[: len(self._counts)] = self._counts
-        self.note_targets(np.flatnonzero((counts != before).any(axis=1)).tolist())
-        self._counts = counts
+        differs = np.zeros(len(records), bool)
+        for seen, column in zip(self._counts[:, : len(records)], (*columns, records["serial"]), strict=True):
+            # A copy, since the programs go on counting.
+            counted = column.astype(np.int64)
+            differs |= seen != counted
+            seen[:] = counted
+        self.note_targets(np.flatnonzero(differs).tolist())
 
     def _find_changed_health(self) -> None:
-        by_service: dict[str, dict[int, bool]] = {}
-        for (key, backend), healthy in self._health.items():
-            by_service.setdefault(key, {})[backend] = healthy
-        for service in self._services:
-            if service.health != (health := by_service.get(service.key, {})):
-                service.health = health
-                self._outdated.add(service.key)
+        if self._health != self._verdicts:
+            for key, backend in {each for each, _ in self._health.items() ^ self._verdicts.items()}:
+                verdicts = self._verdicts_by_service.pop(key, {})
+                verdicts.pop(backend, None)
+                if (key, backend) in self._health:
+                    verdicts[backend] = self._health[key, backend]
+                if verdicts:
+                    self._verdicts_by_service[key] = verdicts
+                self._outdated.add(key)
+            self._verdicts = dict(self._health)
 
     def _report_of(self, key: str) -> ServiceReport | None:
         service = self._services.get(key)
@@ -125,7 +134,7 @@ class ServiceReports:
         )
 
     def _backends_of(self, service: ServiceRecord, programmed: Programmed) -> tuple[BackendReport, ...]:
-        health, loads = service.health, self._loads.get(service.key, {})
+        health, loads = self._verdicts_by_service.get(service.key, {}), self._loads.get(service.key, {})
         shown_before = time.monotonic() - REFUSAL_SECONDS
         refused = {
             backend: each.reason for backend, each in programmed.refused.items() if each.since < shown_before
@@ -135,9 +144,9 @@ class ServiceReports:
             for backend, number in self._services.targets.by_frontend.get(frontend, {}).items():
                 numbers.setdefault(backend, []).append(number)
         ids = sorted(numbers)
-        totals = np.zeros((len(ids), self._counts.shape[1]), np.int64)
+        totals = np.zeros((len(ids), len(self._counts)), np.int64)
         rows = [row for row, backend in enumerate(ids) for _ in numbers[backend]]
-        np.add.at(totals, rows, self._counts[[number for backend in ids for number in numbers[backend]]])
+        np.add.at(totals, rows, self._counts.T[[number for backend in ids for number in numbers[backend]]])
         return tuple(
             BackendReport(
                 id=backend,

@@ -1,0 +1,54 @@
+"""Passes a frontend from one service to another. Two sets may list one while it changes hands."""
+
+from maglev.api.backendset import BackendSet
+from maglev_agent.dataplane.frontends import FrontendKey
+from maglev_agent.reconcile.record import ServiceRecord
+from maglev_agent.reconcile.services import Services, service_tag
+
+
+class Handover:
+    def __init__(self, services: Services) -> None:
+        # The services that were left a frontend, until they are programmed again.
+        self.heirs: set[str] = set()
+        self._services = services
+        # The wanted sets, by address and service.
+        self._listing: dict[str, dict[str, BackendSet]] = {}
+
+    def note_wanted(self, key: str, old: BackendSet | None, new: BackendSet | None) -> None:
+        for address in set(old.addresses if old else ()):
+            del self._listing[address][key]
+            if not self._listing[address]:
+                del self._listing[address]
+        if new:
+            for address in new.addresses:
+                self._listing.setdefault(address, {})[key] = new
+
+    def take(self, service: ServiceRecord, key: FrontendKey) -> None:
+        """The address may have passed to this service while its former owner's update is still to come."""
+        if former := self._services.owner_of(key):
+            self._pass_on(former, key, service)
+
+    def give_up(self, service: ServiceRecord, key: FrontendKey) -> None:
+        address, protocol, number = key.unpack()
+        for other, spec in self._listing.get(address, {}).items():
+            if any((port.protocol, port.port) == (protocol, number) for port in spec.ports):
+                self.heirs.add(other)
+                return self._pass_on(service, key, self._services.record(other))
+        return self._remove(service, key)
+
+    def _pass_on(self, former: ServiceRecord, key: FrontendKey, heir: ServiceRecord) -> None:
+        """Within a namespace the targets stay, and with them the flows."""
+        if former.key.partition("/")[0] != heir.key.partition("/")[0]:
+            self._remove(former, key)
+            return
+        record = self._services.frontends.get(key)
+        assert record is not None
+        record["service"] = service_tag(heir.key)
+        self._services.frontends.publish(record)
+        former.frontends.remove(key)
+        heir.frontends.add(key)
+
+    def _remove(self, service: ServiceRecord, key: FrontendKey) -> None:
+        self._services.frontends.remove(key)
+        self._services.targets.retire_frontend(key)
+        service.frontends.remove(key)
