@@ -4,22 +4,24 @@ import argparse
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 from bench.cluster import cases
 from bench.cluster.many_nodes import many_nodes
 
-CASES = {
+CASES: dict[str, Callable[[int], Iterator[cases.Figure]]] = {
     "services": cases.many_services,
+    "larger": partial(cases.many_services, backends=10),
     "backends": cases.large_service,
     "flows": cases.claims,
     "nodes": many_nodes,
 }
 DEFAULT_RUNS = (
     "services=10",
-    "services=100",
-    "services=500",
     "services=1000",
+    "services=3000",
+    "services=10000",
     "backends=5000",
     "flows=1000000",
     "nodes=500",

@@ -16,17 +16,17 @@ from tests.lab.harness.node import Node
 
 Figure = tuple[str, float, str]
 
-BACKENDS_PER_SERVICE = 10
+BACKENDS_PER_SERVICE = 5
 CHANGES = 200
 SECONDS_BETWEEN_CHANGES = 0.2
 IDLE_SECONDS = 30
 STAGES = ("slice written to every node forwarding", "slice written to the new pod Active on every node")
 
 
-def many_services(count: int) -> Iterator[Figure]:
+def many_services(count: int, backends: int = BACKENDS_PER_SERVICE) -> Iterator[Figure]:
     with running_rig() as rig:
         workload = Workload(rig)
-        workload.add_services(count, BACKENDS_PER_SERVICE)
+        workload.add_services(count, backends)
         yield "operator: first start, to every set published", start_operator(rig, count), "s"
         rig.wait_until_operator_rests()
         rig.operator.stop()

@@ -26,7 +26,7 @@ from tests.lab.harness.router import Router
 AGENT = Path(sys.executable).with_name("maglev-agent")
 ROUTER_ADDRESS = "172.18.0.1"
 POLL_SECONDS = 0.005
-DEADLINE_SECONDS = 300
+DEADLINE_SECONDS = 900
 
 
 class Rig:
@@ -67,7 +67,9 @@ class Rig:
     def wait_until_operator_rests(self) -> None:
         quiet = 0
         deadline = time.monotonic() + DEADLINE_SECONDS
-        while quiet < 3 and time.monotonic() < deadline:
+        while quiet < 3:
+            if time.monotonic() > deadline:
+                raise TimeoutError("the operator does not come to rest")
             time.sleep(1)
             quiet = 0 if self.operator.metric("maglev_operator_queue_depth") else quiet + 1
 

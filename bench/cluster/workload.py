@@ -1,12 +1,12 @@
 """Services with synthetic EndpointSlices. Real agents also need a Pod object for each backend."""
 
 import itertools
-import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 
+from bench.cluster import pods
 from bench.cluster.rig import Rig
 from maglev_kube.resources import BACKEND_SETS, ENDPOINT_SLICES, MAGLEV_SERVICES, NAMESPACES, SERVICES, Object
 from tests.apiserver.harness import objects
@@ -35,6 +35,7 @@ class Workload:
         self._nodes = nodes or [node.name for node in rig.nodes]
         self._with_pods = with_pods
         self._client = rig.client
+        self._etcd_url = rig.server.etcd_url
         self._pod_numbers = itertools.count()
 
     def add_services(self, count: int, backends: int, **spec: object) -> None:
@@ -42,28 +43,28 @@ class Workload:
         for number in numbers:
             if number % SERVICES_PER_NAMESPACE == 0:
                 self._client.create(NAMESPACES, {"metadata": {"name": _namespace(number)}})
+        template = objects.add_pod(self._client, _namespace(numbers[0]), *self._next_pod())
+        made = [
+            pods.copy_of(template, _namespace(n), *self._next_pod()) for n in numbers for _ in range(backends)
+        ]
+        if self._with_pods:
+            pods.store(self._etcd_url, made)
+        endpoints = map(objects.endpoint_of, made)
+        added = [
+            Service(_namespace(n), f"web-{n}", list(itertools.islice(endpoints, backends))) for n in numbers
+        ]
         with ThreadPoolExecutor(WRITERS) as pool:
-            endpoints = pool.map(self.add_pod, (_namespace(n) for n in numbers for _ in range(backends)))
-            added = [
-                Service(_namespace(n), f"web-{n}", list(itertools.islice(endpoints, backends)))
-                for n in numbers
-            ]
             list(pool.map(lambda service: self._create(service, spec), added))
         self.services += added
 
     def add_pod(self, namespace: str) -> Object:
-        """Returns its endpoint. Pods go to the nodes in turn."""
+        """Returns its endpoint."""
+        return objects.endpoint_of(objects.add_pod(self._client, namespace, *self._next_pod()))
+
+    def _next_pod(self) -> tuple[str, str, str]:
+        """Its name, node and address. Pods go to the nodes in turn."""
         number = next(self._pod_numbers)
-        node = self._nodes[number % len(self._nodes)]
-        address = str(FIRST_POD_ADDRESS + number)
-        if self._with_pods:
-            return objects.endpoint_of(
-                objects.add_pod(self._client, namespace, f"pod-{number}", node, address)
-            )
-        metadata = {"namespace": namespace, "name": f"pod-{number}", "uid": str(uuid.uuid4())}
-        return objects.endpoint_of(
-            {"metadata": metadata, "spec": {"nodeName": node}, "status": {"podIP": address}}
-        )
+        return f"pod-{number}", self._nodes[number % len(self._nodes)], str(FIRST_POD_ADDRESS + number)
 
     def generation(self, service: Service) -> int:
         published = self._client.get(BACKEND_SETS, service.namespace, service.name)

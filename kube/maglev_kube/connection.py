@@ -1,8 +1,10 @@
 """Credentials from the `kubernetes` client, on asyncio connections that notice a dead peer."""
 
+import functools
 import os
 import socket
 import ssl
+import time
 from typing import Any
 
 import aiohttp
@@ -49,14 +51,20 @@ def _uses_service_account(context: str | None) -> bool:
 
 
 def open_session(
-    configuration: Configuration, *middlewares: aiohttp.ClientMiddlewareType, proxy: str | None = None
+    configuration: Configuration,
+    *middlewares: aiohttp.ClientMiddlewareType,
+    proxy: str | None = None,
+    response_class: type[aiohttp.ClientResponse] = aiohttp.ClientResponse,
 ) -> aiohttp.ClientSession:
+    @functools.lru_cache(maxsize=1)
+    def credentials(_second: int) -> dict[str, Any]:
+        """The client rereads a token before it expires. That is too slow to ask for at every request."""
+        return dict(configuration.auth_settings())
+
     async def authenticate(
         request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
-        # Asked for on every request: the client rereads a token before it expires.
-        settings: dict[str, Any] = dict(configuration.auth_settings())
-        for setting in settings.values():
+        for setting in credentials(int(time.monotonic())).values():
             if setting["value"]:
                 request.headers[setting["key"]] = setting["value"]
         request.server_hostname = configuration.tls_server_name
@@ -67,6 +75,7 @@ def open_session(
         headers={"User-Agent": "maglev"},
         middlewares=(authenticate, *middlewares),
         proxy=proxy,
+        response_class=response_class,
     )
 
 

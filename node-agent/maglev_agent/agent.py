@@ -17,12 +17,12 @@ from maglev_agent.handoff.holder import Holder
 from maglev_agent.handoff.receiver import ClaimReceiver
 from maglev_agent.handoff.sweep import Sweeper
 from maglev_agent.handoff.transport import ClaimTransport
-from maglev_agent.health.checks import BackendKey
 from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.health.handshakes import HandshakeWatch
 from maglev_agent.health.liveness import Liveness
 from maglev_agent.health.loads import Loads
 from maglev_agent.health.paths import PathProber
+from maglev_agent.health.probe_plan import BackendKey
 from maglev_agent.health.probe_sender import ProbeSender
 from maglev_agent.health.survey import PathSurvey
 from maglev_agent.host.firewall import Firewall

@@ -16,7 +16,8 @@ from aiohttp import web
 from maglev_agent.desired.source import ClusterSource, Source
 from maglev_agent.desired.wanted import Wanted
 from maglev_agent.handoff.claims import CLAIMS_PATH
-from maglev_agent.health.checks import BackendKey, Checks
+from maglev_agent.health.checks import Checks
+from maglev_agent.health.probe_plan import BackendKey
 from maglev_agent.host.firewall import Firewall, FirewallError
 from maglev_agent.inspection.server import Inspector
 from maglev_agent.listening import listening

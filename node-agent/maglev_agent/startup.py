@@ -14,8 +14,8 @@ from maglev_agent.dataplane.pins import Pins
 from maglev_agent.dataplane.plane import Capacities, DataPlane
 from maglev_agent.desired.latest import Latest
 from maglev_agent.desired.wanted import Wanted
-from maglev_agent.health.checks import BackendKey
 from maglev_agent.health.loads import Loads
+from maglev_agent.health.probe_plan import BackendKey
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected

@@ -27,7 +27,7 @@ from maglev_operator.watch.cluster import WatchedCluster
 # Until nodes have reported, a new leader would take backends that are down to be up.
 FIRST_REPORTS_SECONDS = 5
 # Traffic waits for backend sets, so after a start they have the API server to themselves.
-HEAD_START_SECONDS = 30
+HEAD_START_SECONDS = 90
 
 
 async def lead(api: Api, settings: OperatorSettings, cluster: WatchedCluster, identity: str) -> None:

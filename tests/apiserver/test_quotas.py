@@ -1,4 +1,4 @@
-"""A namespace that is at its limit, here of 2,048 frontends."""
+"""A namespace that is at its limit, here of 3,072 frontends."""
 
 import pytest
 
@@ -10,15 +10,15 @@ PORTS = [{"port": port, "servicePort": "http"} for port in range(1, 257)]
 @pytest.fixture
 def full(tenant):
     """Its service `web` has all that a namespace may, and `more` is refused."""
-    tenant.add_pool(f"{tenant.name}-more", [tenant.vip(9)], autoAssign=False)
-    tenant.pods = tenant.serve(1, addresses=[tenant.vip(index) for index in range(1, 9)], ports=PORTS)
-    tenant.apply("more", addresses=[tenant.vip(9)])
+    tenant.add_pool(f"{tenant.name}-more", [tenant.vip(index) for index in range(9, 14)], autoAssign=False)
+    tenant.pods = tenant.serve(1, addresses=[tenant.vip(index) for index in range(1, 13)], ports=PORTS)
+    tenant.apply("more", addresses=[tenant.vip(13)])
     tenant.wait_for("Accepted", "False", "LimitExceeded", name="more")
     return tenant
 
 
 def test_one_more_is_refused_and_all_others_keep_working(full, new_tenant, operator):
-    assert "2049 frontends; the limit is 2048" in full.condition("Accepted", "more")["message"]
+    assert "3073 frontends; the limit is 3072" in full.condition("Accepted", "more")["message"]
 
     operator.restart()
     new_tenant().serve()

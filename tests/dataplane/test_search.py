@@ -7,8 +7,9 @@ import pytest
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane import arena
 from maglev_agent.dataplane.plane import now_nanoseconds
-from tests.dataplane.cluster import NAMES, Cluster, flow_key, pod
+from tests.dataplane.cluster import NAMES, Cluster, backend_set, flow_key, pod
 from tests.dataplane.packets import answer, tcp, udp
+from tests.dataplane.paths import GENERAL, only
 
 PORTS = range(1, 25)
 EVERYWHERE = [pod(1, "a"), pod(2, "b"), pod(3, "c")]
@@ -170,6 +171,35 @@ def test_a_node_is_behind_until_it_has_that_view_whatever_its_version(cluster):
     cluster.probe("b", "a")
 
     assert not view.is_behind
+
+
+@only(GENERAL)
+def test_a_node_reports_that_it_is_behind_only_once_it_has_had_time_to_catch_up(cluster, monkeypatch):
+    view = cluster["a"].services.nodes.view
+    view.advance(1, 10)
+    for version in (20, 30):
+        cluster["b"].services.nodes.view.advance(version, version)
+        cluster.probe("b", "a")
+        monkeypatch.setattr("maglev_agent.dataplane.view.CATCH_UP_SECONDS", 1000)
+        assert (view.is_behind, view.stays_behind()) == (True, False)
+        monkeypatch.setattr("maglev_agent.dataplane.view.CATCH_UP_SECONDS", 0)
+        assert view.stays_behind()
+        view.advance(version, version)
+        assert not view.stays_behind()
+
+
+@only(GENERAL)
+def test_every_service_learns_of_a_laggard_however_many_there_are(cluster):
+    node = cluster["a"]
+    for number in range(250):
+        node.program("default", f"web-{number}", backend_set(pod(1, "b"), addresses=(f"198.18.0.{number}",)))
+    frontends = node.services.frontends
+
+    assert node.standing.use_laggards({"b"})
+    while node.standing.list_more_holders():
+        pass
+
+    assert {int(frontends.get(key)["holders_to_ask"]) for key in frontends.numbers} == {1}
 
 
 def test_a_node_that_is_behind_resets_nothing(cluster):

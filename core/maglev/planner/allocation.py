@@ -1,5 +1,6 @@
 """Who may have which address. It is all rebuilt from what is published, so it has no storage of its own."""
 
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
@@ -7,7 +8,7 @@ from maglev.api.backendset import Port
 from maglev.api.options import Protocol
 from maglev.api.pool import PoolSpec, Sharing
 from maglev.api.service import ServiceSpec
-from maglev.base.addresses import Family, family_of, parse_address
+from maglev.base.addresses import Address, Family, family_of, parse_address
 from maglev.base.problems import Problem, Refused
 from maglev.base.spans import Span, first_common, merged, span_text
 from maglev.planner.pools import in_order, is_avoided, lies_in, size_of
@@ -86,7 +87,11 @@ class Allocator:
         # An owner has several holdings from when it reserves one until that is known to be published.
         self._holdings: dict[str, set[Holding]] = {}
         self._owners: dict[str, set[str]] = {}
-        self._taken: dict[Family, set[int]] = {family: set() for family in Family}
+        self._owners_in: dict[str, set[str]] = {}
+        # The held addresses as numbers, in order.
+        self._taken: dict[Family, list[int]] = {family: [] for family in Family}
+        # By number, each as it is written and as it is parsed.
+        self._held: dict[Family, dict[int, tuple[str, Address]]] = {family: {} for family in Family}
 
     def choose(self, request: Request) -> Holding:
         """The addresses for a service. Raises Refused; records nothing."""
@@ -128,12 +133,16 @@ class Allocator:
 
     def usage(self, pool: PoolSpec) -> tuple[int, int, int]:
         """How many addresses are assigned, how many are free, and how many services hold one."""
-        assigned = [address for address in self._owners if lies_in(parse_address(address), pool)]
-        used = map(parse_address, self._owners.keys() | self.outsiders.keys())
-        free = size_of(pool) - sum(
-            lies_in(address, pool) and not is_avoided(address, pool) for address in used
-        )
-        return len(assigned), free, len({owner for address in assigned for owner in self._owners[address]})
+        assigned: dict[str, Address] = {}
+        for span in pool.ranges:
+            taken, held = self._taken[span.family], self._held[span.family]
+            numbers = taken[bisect_left(taken, int(span.first)) : bisect_right(taken, int(span.last))]
+            assigned.update(map(held.__getitem__, numbers))
+        others = map(parse_address, self.outsiders.keys() - self._owners.keys())
+        used = [*assigned.values(), *(address for address in others if lies_in(address, pool))]
+        avoided = sum(is_avoided(address, pool) for address in used) if pool.avoid_edge_addresses else 0
+        owners = set[str]().union(*map(self._owners.__getitem__, assigned))
+        return len(assigned), size_of(pool) - len(used) + avoided, len(owners)
 
     def _assign(self, request: Request, family: Family, beside: Sequence[str]) -> str:
         """`beside` are the other addresses that the service is to have."""
@@ -202,7 +211,7 @@ class Allocator:
         pool = self.pools[name]
         if (limit := pool.max_addresses_per_namespace) is None:
             return None
-        held = {owner: self._held_by(owner) for owner in self._holdings if request.is_beside(owner)}
+        held = {owner: self._held_by(owner) for owner in self._owners_in.get(request.namespace, ())}
         before = set[str]().union(*held.values())
         after = set(addresses).union(*(each for owner, each in held.items() if owner != request.owner))
         had, wanted = (sum(lies_in(parse_address(a), pool) for a in each) for each in (before, after))
@@ -283,8 +292,7 @@ class Allocator:
         taken = self._taken[family]
         for span in pool.ranges:
             if span.family == family:
-                numbers = range(int(span.first), int(span.last) + 1)
-                free = (type(span.first)(number) for number in numbers if number not in taken)
+                free = (type(span.first)(number) for number in _gaps(taken, int(span.first), int(span.last)))
                 yield from (str(address) for address in free if not is_avoided(address, pool))
 
     def _held_by(self, owner: str) -> set[str]:
@@ -302,13 +310,40 @@ class Allocator:
             self._owners[address].discard(owner)
             if not self._owners[address]:
                 del self._owners[address]
-                self._taken[family_of(address)].discard(int(parse_address(address)))
+                family, number = family_of(address), int(parse_address(address))
+                # A set that was edited by hand may spell an address in another way.
+                if self._held[family].get(number, ("",))[0] == address:
+                    del (
+                        self._held[family][number],
+                        self._taken[family][bisect_left(self._taken[family], number)],
+                    )
         self._holdings[owner] = holdings
         for address in self._held_by(owner):
+            if address not in self._owners:
+                family, parsed = family_of(address), parse_address(address)
+                if int(parsed) not in self._held[family]:
+                    insort(self._taken[family], int(parsed))
+                self._held[family][int(parsed)] = address, parsed
             self._owners.setdefault(address, set()).add(owner)
-            self._taken[family_of(address)].add(int(parse_address(address)))
+        namespace = owner.partition("/")[0]
+        self._owners_in.setdefault(namespace, set()).add(owner)
         if not holdings:
             del self._holdings[owner]
+            self._owners_in[namespace].remove(owner)
+            if not self._owners_in[namespace]:
+                del self._owners_in[namespace]
+
+
+def _gaps(taken: Sequence[int], first: int, last: int) -> Iterator[int]:
+    """The numbers from first to last that are not taken. A run of taken ones is passed by bisection."""
+    while True:
+        start = bisect_left(taken, first)
+        # Within a run, a number less its place stays the same.
+        first += bisect_right(range(start, len(taken)), first - start, key=lambda place: taken[place] - place)
+        if first > last:
+            return
+        yield first
+        first += 1
 
 
 def _missing_pool(name: str) -> Problem:

@@ -1,44 +1,23 @@
 """Runs `spec.healthCheck` against this node's own pods, and against its share of the outside hosts."""
 
 import asyncio
-import functools
-import heapq
 import logging
 import random
 import time
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import aiohttp
-import xxhash
 from yarl import URL
 
-from maglev.api.backendset import Backend, BackendSet, BackendState, HealthCheck
-from maglev.api.options import Protocol
-from maglev.base.addresses import is_ipv6
-from maglev_agent.desired.wanted import LocalPod, Wanted
+from maglev.api.backendset import BackendState, HealthCheck
+from maglev_agent.desired.wanted import Wanted
 from maglev_agent.health.loads import ReportedLoad
+from maglev_agent.health.probe_plan import BackendKey, Probe, ProbePlan
 
 log = logging.getLogger(__name__)
 
-# A service's "namespace/name" and a backend's id.
-BackendKey = tuple[str, int]
-
-CHECKERS_PER_OUTSIDE_HOST = 3
 # Well under the usual limit of 1024 open files. Past it, checks wait and their timeout has not begun.
 MAX_CHECKS_AT_ONCE = 256
 USER_AGENT = "maglev-health-check"
-
-
-@dataclass(frozen=True, slots=True)
-class Probe:
-    """Services that ask for the same probe share it."""
-
-    address: str
-    port: int
-    check: HealthCheck
-    load_header: str | None = None
 
 
 class Health:
@@ -66,10 +45,10 @@ class Checks:
         """Keeps `health` filled with a verdict for each backend that has one."""
         # By service and backend id.
         self.loads: dict[str, dict[int, float]] = {}
-        self._node_name = node_name
         self._health = health
         self._wanted: asyncio.Queue[Wanted] = asyncio.Queue(maxsize=1)
-        self._backends: dict[Probe, dict[BackendKey, Backend]] = {}
+        self._plan = ProbePlan(node_name)
+        self._backends = self._plan.backends
         self._verdicts: dict[Probe, Health] = {}
         self._at_once = asyncio.Semaphore(MAX_CHECKS_AT_ONCE)
 
@@ -87,18 +66,22 @@ class Checks:
             asyncio.TaskGroup() as tasks,
         ):
             while True:
-                self._backends = plan_probes(await self._wanted.get(), self._node_name)
-                for probe in running.keys() - self._backends.keys():
-                    running.pop(probe).cancel()
-                    del self._verdicts[probe]
-                for probe in self._backends.keys() - running.keys():
-                    # A restarting agent must not bring back what it had found dead.
-                    down = any(found.state is BackendState.DOWN for found in self._backends[probe].values())
-                    self._verdicts[probe] = Health(probe.check, healthy=False if down else None)
-                    running[probe] = tasks.create_task(self._repeat(session, probe))
-                self._health.clear()
-                self.loads.clear()
-                for probe in self._backends:
+                probes: set[Probe] = set()
+                for key, before in self._plan.follow(await self._wanted.get()).items():
+                    probes.update(before.values(), self._plan.probes.get(key, {}).values())
+                    self.loads.pop(key, None)
+                    for backend_id in before:
+                        self._health.pop((key, backend_id), None)
+                for probe in probes:
+                    if probe not in self._backends:
+                        running.pop(probe).cancel()
+                        del self._verdicts[probe]
+                        continue
+                    if probe not in running:
+                        # A restarting agent must not bring back what it had found dead.
+                        down = any(each.state is BackendState.DOWN for each in self._backends[probe].values())
+                        self._verdicts[probe] = Health(probe.check, healthy=False if down else None)
+                        running[probe] = tasks.create_task(self._repeat(session, probe))
                     self._publish(probe)
 
     async def _repeat(self, session: aiohttp.ClientSession, probe: Probe) -> None:
@@ -128,65 +111,6 @@ class Checks:
                     self.loads.get(key, {}).pop(backend, None)
                 else:
                     self.loads.setdefault(key, {})[backend] = load
-
-
-def plan_probes(wanted: Wanted, node_name: str) -> dict[Probe, dict[BackendKey, Backend]]:
-    probes: dict[Probe, dict[BackendKey, Backend]] = {}
-    checked = {key: published for key, published in wanted.sets.items() if published.spec.health_check}
-    if not checked:
-        return probes
-    ready_nodes = frozenset(node.name for node in wanted.roster.nodes if node.ready)
-    pods: defaultdict[str, list[LocalPod]] = defaultdict(list)
-    for pod in wanted.pods.values():
-        pods[pod.namespace].append(pod)
-    for key, published in checked.items():
-        spec = published.spec
-        assert spec.health_check
-        header = spec.balance_by.header if spec.balance_by else None
-        for backend in _ours_to_check(spec, node_name, pods[published.namespace], ready_nodes):
-            address, port = _address_of(spec, backend), spec.health_check.port or _tcp_port_of(spec, backend)
-            if address and port:
-                probes.setdefault(Probe(address, port, spec.health_check, header), {})[key, backend.id] = (
-                    backend
-                )
-    return probes
-
-
-def _ours_to_check(
-    spec: BackendSet, node_name: str, pods: list[LocalPod], ready_nodes: frozenset[str]
-) -> Iterator[Backend]:
-    for backend in spec.backends:
-        if not backend.groups or not backend.addresses:
-            continue
-        if backend.node is None:
-            if node_name in _checkers(backend.addresses[0], ready_nodes):
-                yield backend
-        elif backend.node == node_name and any(_stands_for(backend, pod) for pod in pods):
-            yield backend
-
-
-def _stands_for(backend: Backend, pod: LocalPod) -> bool:
-    """Hand-written Endpoints must not aim our probes at another tenant, or at a kubelet."""
-    return backend.uid in (None, pod.uid) and set(backend.addresses) <= set(pod.addresses)
-
-
-@functools.lru_cache(maxsize=8192)
-def _checkers(address: str, nodes: frozenset[str]) -> list[str]:
-    def score(node: str) -> int:
-        return xxhash.xxh3_64_intdigest(f"{address} {node}".encode())
-
-    return heapq.nlargest(CHECKERS_PER_OUTSIDE_HOST, nodes, key=score)
-
-
-def _address_of(spec: BackendSet, backend: Backend) -> str | None:
-    """The first in a family that the service has."""
-    served = {is_ipv6(vip) for vip in spec.addresses}
-    return next((address for address in backend.addresses if is_ipv6(address) in served), None)
-
-
-def _tcp_port_of(spec: BackendSet, backend: Backend) -> int | None:
-    pairs = zip(spec.ports, backend.ports, strict=False)
-    return next((target for port, target in pairs if target and port.protocol is Protocol.TCP), None)
 
 
 async def run_probe(

@@ -8,6 +8,7 @@ from collections.abc import Set
 from subprocess import PIPE
 
 from maglev.base.waiting import wait_at_most
+from maglev_agent.host.nftables import count_rules, counted_packets
 from maglev_agent.host.ruleset import (
     ANYONE,
     FAMILY,
@@ -116,9 +117,13 @@ class Firewall:
         async with self._lock:
             if self._written is None:
                 return
-            listing = await _list_table()
-            self.unserved_packets = sum(item["counter"]["packets"] for item in listing if "counter" in item)
-            if not self._written.is_intact_in(listing):
+            try:
+                self.unserved_packets, rules = counted_packets(TABLE), count_rules(TABLE)
+            except OSError as error:
+                log.warning("cannot check the nftables table %s: %s", TABLE, error)
+                return
+            # With all our rules, it still has the sets that they name.
+            if rules != self._written.rule_count:
                 log.warning("the nftables table %s was changed by someone else; restoring it", TABLE)
                 self._written = None
 

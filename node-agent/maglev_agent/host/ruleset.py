@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from maglev.api.options import Protocol
@@ -105,9 +106,9 @@ class Ruleset:
         element = {"elem": {"val": "udp", "timeout": self.udp_idle_seconds}}
         return [_command("add", "element", name=ANYONE, elem=[element])]
 
-    def is_intact_in(self, listing: list[Json]) -> bool:
-        """Whether a listing of the table still has all our rules, and so the sets that they name."""
-        return sum("rule" in item for item in listing) == len(self._rules())
+    @cached_property
+    def rule_count(self) -> int:
+        return len(self._rules())
 
     def _empty_large_sets(self) -> list[Json]:
         commands = []

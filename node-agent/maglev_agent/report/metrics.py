@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 from maglev.api.status import SessionState
 from maglev.protocol.report import BackendReport, ReportRequest, ServiceReport
 from maglev_agent.desired.source import Source
-from maglev_agent.health.checks import BackendKey
+from maglev_agent.health.probe_plan import BackendKey
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.report.node import VERSION, Reporter
 from maglev_agent.report.statistics import ServiceFigures, Statistics

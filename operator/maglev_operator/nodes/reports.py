@@ -81,7 +81,6 @@ class NodeState:
             report.key_ids,
             report.macs,
             report.subnets,
-            report.withheld,
         )
         error = self.silent and str(self.error)
         sessions = report and [(session.peer, session.state) for session in report.sessions]
@@ -93,6 +92,8 @@ class Reports:
         self.nodes: dict[str, NodeState] = {}
         # Called with a service's key, and whether more than its counters changed.
         self.on_service: list[Callable[[str, bool], None]] = []
+        # Called with the layer 2 addresses of which a node's check says something new.
+        self.on_addresses: list[Callable[[Set[str]], None]] = []
         # Called when a node comes, goes, or changes in a way that bears on every service.
         self.on_nodes: list[Callable[[], None]] = []
         # Called when the roster has changed, and when a node begins or ceases to answer.
@@ -238,6 +239,11 @@ class Reports:
             if old is not new and (old is None or old != new):
                 changes[key] = old is None or new is None or _without_counters(old) != _without_counters(new)
         self._settler.note_reading(state.node.name, state.reading, filter(changes.get, changes))
+        if checked := {
+            address for address, _ in report.withheld.items() ^ (known.withheld if known else {}).items()
+        }:
+            for note in self.on_addresses:
+                note(checked)
         for key, urgent in changes.items():
             for listener in self.on_service:
                 listener(key, urgent)

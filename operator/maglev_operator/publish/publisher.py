@@ -70,6 +70,7 @@ class Publisher:
         self._sets = sets
         self._book = book
         self._allocator = book.allocator
+        self.owners_of = book.allocator.owners_of
         self._reports = reports
         self._quota = Ledger(knows_nodes=True)
         self._queue = WorkQueue("backend_set", self._reconcile, workers=WORKERS)

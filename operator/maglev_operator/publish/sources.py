@@ -24,6 +24,8 @@ class SourceFinder:
         # The Services of each MaglevService, and the other way round.
         self._services_of: dict[str, set[str]] = {}
         self._users_of: dict[str, set[str]] = {}
+        # Those Services, by namespace.
+        self._used_in: dict[str, set[str]] = {}
         # All of a namespace's Pods are watched only while one of its MaglevServices needs them.
         self._in_need_of_pods: set[str] = set()
         self._namespace_pods: dict[str, tuple[Informer[Object], asyncio.Task[None]]] = {}
@@ -47,9 +49,13 @@ class SourceFinder:
             self._users_of[service].discard(key)
             if not self._users_of[service]:
                 del self._users_of[service]
+                self._used_in[namespace].remove(service)
         for service in wanted:
             self._services_of.setdefault(key, set()).add(service)
             self._users_of.setdefault(service, set()).add(key)
+            self._used_in.setdefault(namespace, set()).add(service)
+        if not self._used_in.get(namespace):
+            self._used_in.pop(namespace, None)
 
         needs_pods = any(self._needs_pods(namespace, spec) for spec in specs)
         if needs_pods != (key in self._in_need_of_pods):
@@ -125,8 +131,8 @@ class SourceFinder:
 
     def _note_weighted_pod(self, key: str, *_: object) -> None:
         namespace, name = key.split("/")
-        for service in self._users_of:
-            if service.startswith(f"{namespace}/") and name in map(_pod_name, self._endpoints([service])):
+        for service in self._used_in.get(namespace, ()):
+            if name in map(_pod_name, self._endpoints([service])):
                 self._wake_users(service)
 
 

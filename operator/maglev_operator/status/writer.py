@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 from collections import Counter
+from collections.abc import Set
 from dataclasses import dataclass, field
 
 from maglev.api.status import Condition, ConditionType, NodeCounts, ServiceStatus
@@ -97,6 +98,7 @@ class StatusWriter:
     async def run(self) -> None:
         self._publisher.on_reconciled.append(self.wake)
         self._reports.on_service.append(self._note_report)
+        self._reports.on_addresses.append(self._note_addresses)
         self._reports.on_nodes.append(self.wake_all)
         self._reports.on_contact.append(self._forget_standings)
         self.wake_all()
@@ -106,6 +108,10 @@ class StatusWriter:
     def _note_service(self, key: str, *_: object) -> None:
         if not self._queue.is_working():
             self.wake(key)
+
+    def _note_addresses(self, addresses: Set[str]) -> None:
+        for key in self._publisher.owners_of(addresses):
+            self._note_report(key, urgent=True)
 
     def _note_report(self, key: str, urgent: bool) -> None:
         memory = self._memories.get(key)

@@ -14,7 +14,7 @@ import kopf
 from maglev_kube import api as kube
 from maglev_kube.connection import open_session
 from maglev_kube.resources import Object
-from maglev_operator.watch.mirror import Mirror, observe_lists
+from maglev_operator.watch.mirror import Mirror, Response, observe_lists
 
 PREFIX = "maglev.lb"
 
@@ -71,7 +71,7 @@ def make_registry(
         if memo.get("has_logged_in"):
             await asyncio.sleep(1)
         memo.has_logged_in = True
-        session = open_session(api.configuration, observe_lists(mirrors))
+        session = open_session(api.configuration, observe_lists(mirrors), response_class=Response)
         return kopf.AiohttpSession(server=api.configuration.host, aiohttp_session=session)
 
     for mirror in mirrors:
@@ -84,9 +84,7 @@ def _feed(registry: kopf.OperatorRegistry, mirror: Mirror[Any]) -> None:
 
     @kopf.on.event(resource.group, resource.version, resource.plural, id=resource.plural, registry=registry)
     async def note(event: Any, **_: Any) -> None:
-        # Events without a type repeat a list, which the mirror has seen whole.
-        if event["type"] is not None:
-            mirror.note_event(event["type"], event["object"])
+        mirror.note_event(event["type"], event["object"])
 
 
 def _configure(settings: kopf.OperatorSettings) -> None:

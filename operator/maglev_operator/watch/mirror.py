@@ -1,12 +1,12 @@
 """Caches that kopf's watches feed.
 
 After a 410 kopf lists again, but tells its handlers nothing of what was deleted meanwhile, nor when a list
-is complete. So kopf gets an HTTP session of ours, which shows each list to the cache as it passes.
+is complete. So kopf gets an HTTP session of ours, which gives each list's objects to the cache instead.
 """
 
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import aiohttp
 
@@ -48,6 +48,15 @@ class Mirror(Store[T]):
             self.needs_list = False
 
 
+class Response(aiohttp.ClientResponse):
+    """kopf would start a task for each listed object, only to tell us what we have."""
+
+    emptied_page: Object | None = None
+
+    async def json(self, **options: Any) -> Any:
+        return self.emptied_page or await super().json(**options)
+
+
 def observe_lists(mirrors: Iterable[Mirror[Any]]) -> aiohttp.ClientMiddlewareType:
     async def observe(
         request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
@@ -60,7 +69,9 @@ def observe_lists(mirrors: Iterable[Mirror[Any]]) -> aiohttp.ClientMiddlewareTyp
         try:
             response = await send(request)
             if response.ok and "watch" not in request.url.query:
-                mirror.note_page(await response.json(), first="continue" not in request.url.query)
+                page = await response.json()
+                mirror.note_page(page, first="continue" not in request.url.query)
+                cast(Response, response).emptied_page = page | {"items": []}
         except (aiohttp.ClientError, TimeoutError):
             mirror.note_contact(False)
             raise

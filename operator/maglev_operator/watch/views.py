@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from maglev.api.backendset import BackendSet
 from maglev.api.bgp import PeerSpec
+from maglev.api.limits import MAX_FRONTENDS
 from maglev.api.pool import PoolSpec
 from maglev.api.service import ServiceSpec
 from maglev.api.status import PeerStatus, PoolStatus, ServiceStatus
@@ -111,7 +112,7 @@ def is_same_spec(
     return old.spec == new.spec or (isinstance(old.spec, Refused) and isinstance(new.spec, Refused))
 
 
-@lru_cache(maxsize=8192)
+@lru_cache(maxsize=2 * MAX_FRONTENDS)
 def parse_spec(text: str) -> ServiceSpec | Refused:
     try:
         return ServiceSpec.parse(json.loads(text))

@@ -73,7 +73,7 @@ class ApiServer:
         self.certificate = directory / "apiserver.crt"
         self._spawn = spawn
         self._tokens = {user: secrets.token_hex(16) for user in USERS}
-        self._etcd_url = f"http://127.0.0.1:{free_port()}"
+        self.etcd_url = f"http://127.0.0.1:{free_port()}"
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self.client = Client(f"https://{address}:{self.port}", self._tokens["admin"], self.certificate)
 
@@ -98,7 +98,7 @@ class ApiServer:
         key = self.directory / "accounts.key"
         self._start(
             "kube-apiserver",
-            f"--etcd-servers={self._etcd_url}",
+            f"--etcd-servers={self.etcd_url}",
             f"--bind-address={self.address}",
             f"--advertise-address={self.address}",
             f"--secure-port={self.port}",
@@ -167,8 +167,8 @@ class ApiServer:
         self._start(
             "etcd",
             f"--data-dir={self.directory / 'etcd'}",
-            f"--listen-client-urls={self._etcd_url}",
-            f"--advertise-client-urls={self._etcd_url}",
+            f"--listen-client-urls={self.etcd_url}",
+            f"--advertise-client-urls={self.etcd_url}",
             "--listen-peer-urls=http://127.0.0.1:0",
         )
 

@@ -1,5 +1,7 @@
 import asyncio
 import contextlib
+import dataclasses
+import random
 import ssl
 import subprocess
 
@@ -12,13 +14,12 @@ from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import Roster, RosterNode
 from maglev_agent.desired.wanted import LocalPod, PublishedSet, Wanted
 from maglev_agent.health.checks import (
-    CHECKERS_PER_OUTSIDE_HOST,
     Checks,
     Health,
     Probe,
-    plan_probes,
     run_probe,
 )
+from maglev_agent.health.probe_plan import CHECKERS_PER_OUTSIDE_HOST, ProbePlan
 
 LOOPBACK = "127.0.0.1"
 TCP = HealthCheck(type="TCP")
@@ -35,6 +36,27 @@ def view(*backends, check=TCP, nodes=("a",), services=("web",), namespace="shop"
         unreadable={},
         pods={"u": LocalPod("shop", "web-1", "u", (LOOPBACK,))},
     )
+
+
+def plan_probes(wanted, node):
+    plan = ProbePlan(node)
+    plan.follow(wanted)
+    return plan.backends
+
+
+def test_a_plan_that_follows_changes_equals_one_made_afresh():
+    chance, plan = random.Random(1), ProbePlan("a")
+    host = Backend(id=2, addresses=("192.0.2.1",), ports=(53, 53))
+    for _ in range(300):
+        wanted = view(
+            *chance.sample([POD, host], chance.randint(0, 2)),
+            check=chance.choice([TCP, TCP, None]),
+            nodes=chance.sample("abcdef", 4),
+            services=chance.sample(["web", "api"], chance.randint(1, 2)),
+        )
+        for step in (wanted, dataclasses.replace(wanted, pods={})):
+            plan.follow(step)
+            assert plan.backends == plan_probes(step, "a")
 
 
 def test_a_verdict_turns_only_after_enough_results_in_a_row():

@@ -63,11 +63,11 @@ def test_a_table_too_small_for_even_shares_is_pointed_out():
 @pytest.mark.parametrize(
     ("each", "fitting", "resource"),
     [
-        (LARGEST_TABLE, 64, "table slots"),
-        (backend_set([backend(1)]), 1023, "table slots"),
+        (LARGEST_TABLE, 192, "table slots"),
+        (backend_set([backend(1)]), 3071, "table slots"),
         (
             backend_set([], ports=[Port(port=n, protocol="TCP", idle_timeout_seconds=1) for n in range(256)]),
-            8,
+            12,
             "frontends",
         ),
         (backend_set(backend(n, node=f"node-{n % 10}") for n in range(1, 8001)), 4, "backends"),
@@ -97,9 +97,17 @@ def test_a_nat_services_targets_count_on_each_node_and_are_given_back():
     ledger.admit("shop", "c", backend_set(pods, forwarding="NAT"))
 
 
+def test_ten_thousand_services_of_five_backends_fit_three_nodes():
+    ledger, each = Ledger(), backend_set(backend(n, node=f"node-{n % 3}") for n in range(1, 6))
+    for number in range(10_000):
+        ledger.admit(f"tenant-{number % 4}", f"service-{number}", each)
+
+    assert fill(ledger, "late", each)[0] == 12_287 - 10_000
+
+
 def test_the_cluster_has_a_limit_too():
     ledger = Ledger()
-    assert [fill(ledger, name, LARGEST_TABLE)[0] for name in "abcd"] == [64] * 4
+    assert [fill(ledger, name, LARGEST_TABLE)[0] for name in "abcd"] == [192] * 4
     assert "the cluster would have" in fill(ledger, "e", LARGEST_TABLE)[1]
 
 

@@ -70,6 +70,19 @@ def test_an_address_must_come_from_a_pool_that_is_open(book, request_, reason):
     assert refusal(book, "x/a", **request_) == reason
 
 
+def test_the_lowest_free_address_is_given_as_services_come_and_go():
+    chance, book, held = random.Random(5), allocator(main={"addresses": ["192.0.2.0/26"]}), {}
+    for _ in range(500):
+        owner = f"shop/{chance.randrange(50)}"
+        if held.pop(owner, None):
+            book.confirm(owner, None)
+        else:
+            lowest = next(each for n in range(64) if (each := f"192.0.2.{n}") not in held.values())
+            held[owner] = grant(book, owner)
+            assert held[owner] == lowest
+        assert book.usage(book.pools["main"]) == (len(held), 64 - len(held), len(held))
+
+
 def test_an_address_is_kept_until_the_service_itself_asks_for_another(book):
     grant(book, "x/a", addresses=["192.0.2.3"])
     assert grant(book, "x/a") == "192.0.2.3"

@@ -1,0 +1,126 @@
+"""A real agent runs as many lines for one change with many services as with few. Nothing here is timed."""
+
+import asyncio
+import sys
+from contextlib import closing, contextmanager
+
+import pytest
+
+from maglev.api.backendset import Backend, BackendSet, Group, HealthCheck, Port
+from maglev.protocol.keys import ClusterKeys
+from maglev.protocol.report import ReportRequest, Settlement
+from maglev.protocol.roster import AnnouncedRanges, Roster, RosterNode, Rule
+from maglev_agent.desired.snapshots import Snapshots
+from maglev_agent.desired.wanted import LocalPod, PublishedSet, Wanted
+from maglev_agent.health.probe_plan import ProbePlan
+from maglev_agent.host.firewall import Firewall
+from maglev_agent.settings import AgentSettings
+from maglev_agent.startup import Startup
+from tests.lab.harness.node import Node
+from tests.lab.harness.router import Router
+
+FEW, MANY = 10, 400
+PORTS = (Port(port=80, protocol="TCP", idle_timeout_seconds=60),)
+POOL = AnnouncedRanges(addresses=("198.18.0.0/16",), rules=(Rule(type="L2", check_addresses=False),))
+
+
+@pytest.fixture
+def node(tmp_path):
+    with (
+        closing(Router(1500)) as router,
+        closing(Node("a", 1, router, tmp_path, routed=False)) as node,
+        node.entered(),
+    ):
+        yield node
+
+
+@contextmanager
+def counting_lines():
+    lines = [0]
+
+    def count(frame, event, _):
+        lines[0] += event == "line"
+        return count if frame.f_globals.get("__name__", "").startswith("maglev") else None
+
+    sys.settrace(count)
+    try:
+        yield lines
+    finally:
+        sys.settrace(None)
+
+
+class Driver:
+    """Takes the place of the watches and of the operator's requests."""
+
+    def __init__(self, node):
+        settings = AgentSettings(node_name="a", pin_path=node.path("/sys/fs/bpf/maglev"), **node.settings)
+        self.startup = Startup(settings, Firewall(), {}, {})
+        self._roster = Roster(nodes=(RosterNode(name="a", addresses=node.addresses),), announced=(POOL,))
+        self._sets, self._pods, self._plan = Snapshots(), Snapshots(), ProbePlan("a")
+        self._version, self._cursor = 0, None
+
+    def give_new_pod(self, service):
+        self._version += 1
+        uid, address = f"pod-{self._version}", f"10.244.{self._version >> 8}.{self._version & 255}"
+        self._pods.put(uid, LocalPod("shop", uid, uid, (address,)))
+        spec = BackendSet(
+            addresses=(f"198.18.{service >> 8}.{service & 255}",),
+            ports=PORTS,
+            table_size=251,
+            groups=(Group(name="web"),),
+            backends=(Backend(id=self._version, addresses=(address,), ports=(80,), node="a", uid=uid),),
+            health_check=HealthCheck(type="TCP"),
+        )
+        self._sets.put(
+            f"shop/{service}", PublishedSet("shop", str(service), str(service), self._version, spec)
+        )
+
+    async def until_reported(self):
+        wanted = Wanted(
+            ClusterKeys(bytes(32)), self._roster, self._sets.take(), {}, self._pods.take(), self._version
+        )
+        self.startup.update(wanted)
+        self._plan.follow(wanted)
+        while not any(each.generation == self._version and each.settled for each in self._read()):
+            await asyncio.sleep(0.02)
+
+    async def until_settled(self):
+        while self.startup.inspected().reconciler.programmer.standing.unsettled:
+            self._read()
+            await asyncio.sleep(0.1)
+
+    def _read(self):
+        request = ReportRequest(since=self._cursor, settlement=Settlement(age_seconds=0), laggards=())
+        report = self.startup.reporter().report(request)
+        self._cursor = report.cursor
+        return report.services.values()
+
+
+def test_a_change_costs_no_more_with_forty_times_the_services(node, monkeypatch):
+    monkeypatch.setattr("maglev_agent.handoff.settling.HANDSHAKE_SECONDS", 0)
+
+    async def least_lines(driver, services):
+        for service in range(services):
+            driver.give_new_pod(service)
+        await driver.until_reported()
+        await driver.until_settled()
+        counts = []
+        # The least of several, since the agent's other tasks run too.
+        for service in range(FEW):
+            with counting_lines() as lines:
+                driver.give_new_pod(service)
+                await driver.until_reported()
+            counts += lines
+        return min(counts)
+
+    async def compare():
+        driver = Driver(node)
+        async with asyncio.timeout(120), asyncio.TaskGroup() as tasks:
+            agent = tasks.create_task(driver.startup.run())
+            counts = await least_lines(driver, FEW), await least_lines(driver, MANY)
+            agent.cancel()
+        return counts
+
+    with_few, with_many = asyncio.run(compare())
+
+    assert with_many - with_few < MANY - FEW < with_few
