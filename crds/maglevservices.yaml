@@ -296,6 +296,13 @@ spec:
                 - IPIP
                 - L2
                 - NAT
+              delivery:
+                description: Direct hands packets straight to the pod's device, past conntrack, the node's firewall
+                  and NetworkPolicy. The pool must have allowDirectDelivery. Defaults to Routed.
+                type: string
+                enum:
+                - Routed
+                - Direct
               sourceRanges:
                 description: The CIDRs that clients may come from. Empty allows all.
                 type: array
@@ -402,6 +409,8 @@ spec:
                 != ''L2'''
             - message: 'IPIP is for outside hosts only, because its header cannot name a pod: use GRE or GREInUDP'
               rule: self.forwarding != 'IPIP' || self.backends.all(b, has(b.address))
+            - message: Direct delivery bypasses conntrack, which NAT forwarding needs
+              rule: self.forwarding != 'NAT' || !has(self.delivery) || self.delivery != 'Direct'
             - message: outside hosts receive packets unchanged, so servicePort must equal port unless forwarding
                 is NAT
               rule: self.forwarding == 'NAT' || !has(self.ports) || !self.backends.exists(b, has(b.address)) ||

@@ -28,6 +28,8 @@
 // For tc and tcx alike: go on to the next program, or drop.
 #define TC_CONTINUE (-1)
 #define TC_DROP 2
+// An skb's `pkt_type`.
+#define FOR_THIS_HOST 0
 
 #define HELPER(result, name, ...) \
 	static result (*const bpf_##name)(__VA_ARGS__) __attribute__((unused)) = (void *)BPF_FUNC_##name
@@ -57,6 +59,8 @@ HELPER(long, skb_change_proto, struct __sk_buff *skb, __be16 ethertype, __u64 fl
 HELPER(long, skb_vlan_pop, struct __sk_buff *skb);
 HELPER(long, fib_lookup, void *context, struct bpf_fib_lookup *route, int size, __u32 flags);
 HELPER(long, redirect_neigh, __u32 interface, struct bpf_redir_neigh *next_hop, int size, __u64 flags);
+HELPER(long, redirect_peer, __u32 interface, __u64 flags);
+HELPER(long, skb_change_type, struct __sk_buff *skb, __u32 type);
 // These two came with multi-buffer XDP, and are called only where the kernel has it.
 HELPER(__u64, xdp_get_buff_len, struct xdp_md *xdp);
 HELPER(long, xdp_load_bytes, struct xdp_md *xdp, __u32 offset, void *to, __u32 length);

@@ -81,7 +81,12 @@ SECTION("tc") int maglev_egress(struct __sk_buff *skb)
 	if (unlikely(skb->mark == INJECT_MARK)) {
 		// Translated here, so that it is no longer a VIP's packet when the balancer sees it again.
 		skb->mark = 0;
-		return translate_to_pod(skb, &packet) == PASS_DELIVERED ? bpf_redirect(skb->ifindex, BPF_F_INGRESS) : TC_DROP;
+		if (translate_to_pod(skb, &packet) != PASS_DELIVERED)
+			return TC_DROP;
+		// Only an ingress hook can send into a pod, so that is left to maglev_from_pod.
+		if (packet.redirect)
+			skb->mark = INJECT_MARK;
+		return bpf_redirect(packet.redirect ?: skb->ifindex, BPF_F_INGRESS);
 	}
 	parse_skb(skb, &packet);
 	return send_reply(skb, &packet);
@@ -93,6 +98,19 @@ SECTION("tc") int maglev_ip_egress(struct __sk_buff *skb)
 	struct packet packet = {};
 	parse_any_skb(skb, &packet, false);
 	return send_reply(skb, &packet);
+}
+
+// On the node's end of the veth of a pod with Direct delivery. A pod's own marks do not cross a veth.
+SECTION("tc") int maglev_from_pod(struct __sk_buff *skb)
+{
+	if (unlikely(skb->mark == INJECT_MARK)) {
+		skb->mark = 0;
+		bpf_skb_change_type(skb, FOR_THIS_HOST);
+		return bpf_redirect_peer(skb->ifindex, 0);
+	}
+	struct packet packet = {};
+	parse_skb(skb, &packet);
+	return reply_directly(skb, &packet, flow_of_reply(&packet));
 }
 
 // The last two are never attached. The agent runs them on a buffer of structs.

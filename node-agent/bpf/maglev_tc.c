@@ -7,8 +7,6 @@
 #include "ingress/ingress.h"
 #include "state/conclude.h"
 
-#define FOR_THIS_HOST 0
-
 // Whether the frame may be ours. If so, its headers can now be read directly.
 SEPARATE int admit(struct __sk_buff *skb)
 {

@@ -28,6 +28,7 @@ from maglev_agent.health.survey import PathSurvey
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected
+from maglev_agent.reconcile.direct import DirectDelivery
 from maglev_agent.reconcile.reconciler import Reconciler
 from maglev_agent.reconcile.services import Services
 from maglev_agent.report.node import LoadedReporter
@@ -61,6 +62,9 @@ class Agent:
         self.reconciler = Reconciler(
             latest, plane, services, network, firewall, self._attachments, self._note_change, self._note_view
         )
+        self._direct = DirectDelivery(
+            plane, services, network, firewall, self._attachments, self._note_targets
+        )
 
         handlers = {Topic.SUSPECT: self._hear_suspicion, Topic.FRAGMENT: self._take_fragment}
         datagrams = Datagrams(settings.port, latest, handlers)
@@ -70,7 +74,7 @@ class Agent:
         )
         prober = PathProber(self._probe_sender, nodes, settings.port)
         self._survey = PathSurvey(nodes, prober, lambda: self.reconciler.forwarding_modes)
-        self._handshakes = HandshakeWatch(services.targets, services.frontends, self._note_handshakes)
+        self._handshakes = HandshakeWatch(services.targets, services.frontends, self._note_targets)
         self._slow_path = SlowPath(name, plane, nodes, datagrams, lambda: network.uplinks)
 
         self._receiver = ClaimReceiver(plane, nodes, self._note_epoch)
@@ -80,7 +84,9 @@ class Agent:
         self._holder = Holder(name, plane, services, sweeper, self.transport, self._liveness, self.reconciler)
 
         self._announcer = Announcer(settings, latest, plane, services, network, self._liveness)
-        self._service_reports = ServiceReports(services, self._holder, health, self._handshakes, loads)
+        self._service_reports = ServiceReports(
+            services, self._holder, health, self._handshakes, loads, self._direct
+        )
         self.inspected = Inspected(
             plane, services, self.reconciler, prober, self._holder, self._slow_path.outbox
         )
@@ -114,6 +120,7 @@ class Agent:
                 self.reconciler.run(),
                 self.reconciler.keep_up_tracking(),
                 self._attachments.guard(),
+                self._direct.run(),
                 self._migrate(),
                 self._liveness.run(lambda: self._attachments.has_any),
                 self._survey.run(lambda: self._attachments.has_any),
@@ -143,12 +150,13 @@ class Agent:
     def _note_change(self, key: str | None) -> None:
         self._holder.note_change()
         self._announcer.note_change(key)
+        self._direct.note_change(key)
         if key is None:
             self._receiver.forget_departed_holders()
         else:
             self._service_reports.note_change(key)
 
-    def _note_handshakes(self, targets: list[int]) -> None:
+    def _note_targets(self, targets: list[int]) -> None:
         self._service_reports.note_targets(targets)
 
     def _note_liveness(self) -> None:

@@ -67,6 +67,19 @@ def test_one_bad_resource_does_not_affect_another(tenant):
     tenant.wait_for("Ready", name="outside")
 
 
+def test_direct_delivery_is_published_only_while_the_pool_allows_it(tenant):
+    tenant.serve()
+    tenant.edit(delivery="Direct")
+    tenant.wait_for("Accepted", "False", "DeliveryNotAllowed")
+    assert tenant.backend_set().delivery is None
+    tenant.edit_pool(allowDirectDelivery=True)
+    tenant.wait_for("Ready")
+    assert tenant.backend_set().delivery == "Direct"
+    tenant.edit_pool(allowDirectDelivery=False)
+    tenant.wait_for("Accepted", "False", "DeliveryNotAllowed")
+    assert tenant.backend_set().delivery is None
+
+
 @pytest.mark.parametrize(
     ("spec", "message"),
     [

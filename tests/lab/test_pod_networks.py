@@ -1,8 +1,9 @@
 """The same use of a service on each kind of pod network. harness/cni says what each is made of."""
 
 import socket
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import product
 
 import pytest
 
@@ -18,6 +19,7 @@ from tests.lab.harness.cni.cilium import Cilium, CiliumByClsact
 from tests.lab.harness.cni.flannel import Flannel
 from tests.lab.harness.cni.network import PodNetwork
 from tests.lab.harness.cni.plugins import PointToPoint
+from tests.lab.harness.direct import forwarding_nothing, wait_for_condition, wait_until_direct
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.namespace import family_of
 from tests.lab.harness.outside import OutsideHost
@@ -173,6 +175,29 @@ def test_the_client_of_a_pod_that_is_gone_is_reset(cluster):
     for connection in connections:
         with pytest.raises(ConnectionResetError):
             connection.ask()
+
+
+@on()
+def test_direct_delivery(cluster, request):
+    lab, pod = cluster.lab, cluster.pod
+    service = lab.add_service([pod], delivery="Direct")
+    request.addfinalizer(lambda: lab.remove_service(service))
+    if isinstance(cluster.network, Cilium):
+        assert "by cilium_host" in wait_for_condition(lab, service, "Degraded", "DeliveryNotDirect")
+        obstacle = nullcontext()
+    else:
+        wait_until_direct(lab, service)
+        obstacle = forwarding_nothing(pod.node)
+    with obstacle:
+        for node, (vip, client) in product(lab.nodes, zip(service.vips, lab.client.addresses, strict=True)):
+            lab.route_via(node)
+            assert assert_carries(lab, vip, pod) == {client}
+            large = noise(2 * lab.router.mtu)
+            assert echo_after_learning_the_mtu(lab.client.udp(vip), large) == large
+    for family, address in enumerate(pod.addresses):
+        assert sources_seen(cluster.other_pod.host, address, pod.port) == {
+            cluster.other_pod.addresses[family]
+        }
 
 
 @contextmanager

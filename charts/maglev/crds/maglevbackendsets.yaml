@@ -156,6 +156,11 @@ spec:
                 - IPIP
                 - L2
                 - NAT
+              delivery:
+                type: string
+                enum:
+                - Routed
+                - Direct
               externalTrafficPolicy:
                 type: string
                 enum:

@@ -182,6 +182,10 @@ spec:
                   - message: must be a CIDR, an address, or a range such as 192.0.2.50-192.0.2.60
                     rule: isCIDR(self) || self.split('-', 2).all(part, isIP(part.trim()))
                 maxItems: 256
+              allowDirectDelivery:
+                description: 'Whether its services may set `delivery: Direct`, which bypasses NetworkPolicy and
+                  the nodes'' firewalls. Defaults to false.'
+                type: boolean
               announcements:
                 description: How addresses are announced. With none, the network needs static routes to the nodes.
                 type: array

@@ -14,7 +14,7 @@ from maglev.base.listing import first_few
 from maglev.base.problems import Problem, Refused
 from maglev.planner import loadbalancer, plan_backend_set, wanted_families, wanted_ports
 from maglev.planner.allocation import Allocator, Request
-from maglev.planner.pools import warnings_of
+from maglev.planner.pools import check_delivery, warnings_of
 from maglev.planner.quota import Ledger
 from maglev.tables import build_frontends
 from maglev.tables.frontend import Frontend
@@ -158,6 +158,8 @@ class _Planning:
         manifest, sources = applicant.manifest, self._sources[applicant.manifest.namespace]
         request, unassigned = self._request(applicant)
         holding = self._allocator.choose(request)
+        if self._has_pools:
+            check_delivery(applicant.spec, holding.addresses, self._allocator.pools)
         pools = self._allocator.pools_of(holding.addresses) if self._has_pools else self._allocator.pools
         ranges = [each for pool in pools for each in self._allocator.pools[pool].external_ranges]
         plan = plan_backend_set(

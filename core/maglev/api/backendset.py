@@ -6,7 +6,16 @@ from typing import Any
 from pydantic import Field
 
 from maglev.api.limits import MAX_RING_SIZE
-from maglev.api.options import Algorithm, Forwarding, HashOn, LoadSignal, Protocol, Tracking, TrafficPolicy
+from maglev.api.options import (
+    Algorithm,
+    DeliveryMode,
+    Forwarding,
+    HashOn,
+    LoadSignal,
+    Protocol,
+    Tracking,
+    TrafficPolicy,
+)
 from maglev.base.spans import span_text
 from maglev.base.wire import WireModel
 
@@ -111,6 +120,7 @@ class BackendSet(WireModel):
     hash_on: HashOn = HashOn.FLOW
     connection_tracking: Tracking = Tracking.JUST_ENOUGH
     forwarding: Forwarding = Forwarding.GRE
+    delivery: DeliveryMode | None = None
     external_traffic_policy: TrafficPolicy = TrafficPolicy.CLUSTER
     source_ranges: tuple[str, ...] = ()
     health_check: HealthCheck | None = None

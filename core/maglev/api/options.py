@@ -42,6 +42,11 @@ class Forwarding(StrEnum):
     NAT = "NAT"
 
 
+class DeliveryMode(StrEnum):
+    ROUTED = "Routed"
+    DIRECT = "Direct"
+
+
 class TrafficPolicy(StrEnum):
     CLUSTER = "Cluster"
     LOCAL = "Local"

@@ -170,6 +170,11 @@ class PoolSpec(SpecModel):
         max_length=_MAX_RANGES,
         description="Where the `address` backends of this pool's services may point. Empty allows none.",
     )
+    allow_direct_delivery: StrictBool | None = Field(
+        default=None,
+        description="Whether its services may set `delivery: Direct`, which bypasses NetworkPolicy and the"
+        " nodes' firewalls. Defaults to false.",
+    )
     announcements: tuple[Announcement, ...] = Field(
         default=(),
         max_length=16,

@@ -16,7 +16,16 @@ from pydantic import (
 )
 
 from maglev.api import limits
-from maglev.api.options import Algorithm, Forwarding, HashOn, LoadSignal, Protocol, Tracking, TrafficPolicy
+from maglev.api.options import (
+    Algorithm,
+    DeliveryMode,
+    Forwarding,
+    HashOn,
+    LoadSignal,
+    Protocol,
+    Tracking,
+    TrafficPolicy,
+)
 from maglev.base.addresses import Family, family_of
 from maglev.base.primes import is_prime, next_prime
 from maglev.base.schema import (
@@ -38,6 +47,7 @@ _PORTS_NEEDED = "ports is required when no backend is a Service"
 _CLIENT_IP = "hashOn ClientIP needs a hashing algorithm: Maglev, RingHash, Rendezvous or AnchorHash"
 _L2 = "L2 forwarding needs a hashing algorithm, because a frame cannot name the backend that was chosen"
 _IPIP = "IPIP is for outside hosts only, because its header cannot name a pod: use GRE or GREInUDP"
+_DIRECT = "Direct delivery bypasses conntrack, which NAT forwarding needs"
 _OUTSIDE_PORT = (
     "outside hosts receive packets unchanged, so servicePort must equal port unless forwarding is NAT"
 )
@@ -226,6 +236,7 @@ class ServiceSpec(SpecModel):
             (f"!({_PER_FLOW}) || self.hashOn != 'ClientIP'", _CLIENT_IP),
             (f"!({_PER_FLOW}) || self.forwarding != 'L2'", _L2),
             ("self.forwarding != 'IPIP' || self.backends.all(b, has(b.address))", _IPIP),
+            ("self.forwarding != 'NAT' || !has(self.delivery) || self.delivery != 'Direct'", _DIRECT),
             (
                 "self.forwarding == 'NAT' || !has(self.ports) || !self.backends.exists(b, has(b.address))"
                 " || self.ports.all(p, !has(p.servicePort) || type(p.servicePort) == string"
@@ -331,6 +342,11 @@ class ServiceSpec(SpecModel):
     forwarding: Forwarding = Field(
         default=Forwarding.GRE, description="How a packet reaches its backend's node."
     )
+    delivery: DeliveryMode | None = Field(
+        default=None,
+        description="Direct hands packets straight to the pod's device, past conntrack, the node's firewall"
+        " and NetworkPolicy. The pool must have allowDirectDelivery. Defaults to Routed.",
+    )
     source_ranges: tuple[Cidr, ...] = Field(
         default=(),
         max_length=limits.MAX_SOURCE_RANGES_PER_SERVICE,
@@ -381,6 +397,8 @@ class ServiceSpec(SpecModel):
             raise FieldError("forwarding", _L2)
         if self.forwarding is Forwarding.IPIP and self.service_names:
             raise FieldError("forwarding", _IPIP)
+        if self.forwarding is Forwarding.NAT and self.delivery is DeliveryMode.DIRECT:
+            raise FieldError("delivery", _DIRECT)
         if self.forwarding is not Forwarding.NAT and any(entry.address for entry in self.backends):
             for index, port in enumerate(self.ports):
                 if isinstance(port.service_port, int) and port.service_port != port.port:

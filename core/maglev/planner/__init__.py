@@ -13,7 +13,7 @@ from maglev.api.backendset import (
     Port,
     RingSize,
 )
-from maglev.api.options import LoadSignal
+from maglev.api.options import DeliveryMode, LoadSignal
 from maglev.api.service import BalanceBySpec, ServiceSpec
 from maglev.base.addresses import family_of
 from maglev.planner import checks
@@ -90,6 +90,7 @@ def plan_backend_set(
         hash_on=spec.hash_on,
         connection_tracking=spec.connection_tracking,
         forwarding=spec.forwarding,
+        delivery=spec.delivery if spec.delivery is DeliveryMode.DIRECT else None,
         external_traffic_policy=spec.external_traffic_policy,
         source_ranges=tuple(dict.fromkeys(spec.source_ranges)),
         health_check=HealthCheck.model_validate(spec.health_check.model_dump())

@@ -61,6 +61,9 @@ def find_weaknesses(backend_set: BackendSet, observed: Observations) -> Iterator
         if backend.groups and backend.id in observed.refused:
             message = f"{backend.addresses[0]} gets no traffic: {observed.refused[backend.id]}"
             yield Problem("EndpointRefused", message, f"spec.backends[{backend.groups[0]}]")
+        if backend.groups and backend_set.delivery and (why := observed.not_direct.get(backend.id)):
+            message = f"{backend.pod or backend.addresses[0]} is served through the kernel, since {why}"
+            yield Problem("DeliveryNotDirect", message, "spec.delivery")
 
     yield from observed.failing_frontends
     yield from _describe_outliers(backend_set, observed)

@@ -47,6 +47,8 @@ class Observations:
     unhealthy: Set[int] = frozenset()
     # Why its node delivers nothing to it.
     refused: Mapping[int, str] = field(default_factory=dict)
+    # Why its node cannot deliver to it directly.
+    not_direct: Mapping[int, str] = field(default_factory=dict)
     # In the horizon for at least the warm-up.
     warmed: Set[int] = frozenset()
     # Their nodes have said that they can deliver to them. None where no node can be asked.

@@ -27,6 +27,7 @@ _TEXTS = (
     "hashOn",
     "connectionTracking",
     "forwarding",
+    "delivery",
     "externalTrafficPolicy",
 )
 _NUMBERS = ("tableSize", "warmUpSeconds", "slowStartSeconds", "idleTimeoutSeconds")

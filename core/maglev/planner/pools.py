@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import IPv4Network, IPv6Network
 
+from maglev.api.options import DeliveryMode
 from maglev.api.pool import PoolSpec
+from maglev.api.service import ServiceSpec
 from maglev.base.addresses import Address, AddressRange, Family, parse_address, parse_network
-from maglev.base.problems import Problem
+from maglev.base.problems import Problem, Refused
 from maglev.base.spans import merged
 
 
@@ -31,6 +33,20 @@ def size_of(pool: PoolSpec) -> int:
 def in_order(pools: Mapping[str, PoolSpec]) -> list[str]:
     """Their names, in the order in which addresses are assigned from them."""
     return sorted(pools, key=lambda name: (pools[name].priority is None, pools[name].priority, name))
+
+
+def check_delivery(spec: ServiceSpec, addresses: Iterable[str], pools: Mapping[str, PoolSpec]) -> None:
+    """Raises Refused unless every pool that has one of the addresses allows the spec's delivery."""
+    for address in map(parse_address, addresses if spec.delivery is DeliveryMode.DIRECT else ()):
+        names = [name for name in sorted(pools) if lies_in(address, pools[name])]
+        closed = [name for name in names if not pools[name].allow_direct_delivery]
+        if closed or not names:
+            whose = f"the pool {closed[0]} does not allow" if closed else f"no pool allows for {address}"
+            message = (
+                f"Direct bypasses NetworkPolicy, which {whose}: "
+                "ask the administrator for a pool with allowDirectDelivery, or use Routed"
+            )
+            raise Refused(Problem("DeliveryNotAllowed", message, "spec.delivery"))
 
 
 def warnings_of(name: str, pools: Mapping[str, PoolSpec]) -> list[Problem]:

@@ -60,6 +60,8 @@ class BackendReport(WireModel):
     healthy: bool | None = None
     # Why the node delivers nothing to this backend.
     refused: str | None = None
+    # Why the kernel routes its packets, although its service asks for Direct delivery.
+    not_direct: str | None = None
     # Only for the frontends at which it has had any.
     handshakes: tuple[Handshakes, ...] = ()
     # For `balanceBy`: what it has lately reported to the health check.

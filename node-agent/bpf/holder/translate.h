@@ -2,6 +2,7 @@
 // The holder's two translations: VIP to pod for what the balancer has admitted, and pod to VIP for replies.
 #pragma once
 
+#include "holder/direct.h"
 #include "holder/migrate.h"
 #include "holder/rewrite.h"
 #include "holder/tcp_state.h"
@@ -38,7 +39,11 @@ INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packe
 	__sync_fetch_and_add(&target->bytes, packet->length);
 	if (frontend->forwarding == FORWARDING_NAT)
 		skb->mark |= MASQUERADE_MARK;
-	return rewrite_flow(skb, packet, &pod_side, END_DESTINATION) ? DROP_TRANSLATION_FAILED : PASS_DELIVERED;
+	if (rewrite_flow(skb, packet, &pod_side, END_DESTINATION))
+		return DROP_TRANSLATION_FAILED;
+	if (unlikely(any_path_is_direct))
+		packet->redirect = address_to_pod(skb, flow);
+	return PASS_DELIVERED;
 }
 
 // Returns a tc action.
@@ -54,7 +59,7 @@ INLINE int deliver_to_pod(struct __sk_buff *skb)
 	// discards that sum when a packet grows, and IP trims the byte again.
 	if (outcome == PASS_DELIVERED && unlikely(settings.sees_offloads) && bpf_csum_update(skb, 0) >= 0)
 		bpf_skb_change_tail(skb, skb->len + 1, 0);
-	return TC_CONTINUE;
+	return unlikely(packet.redirect) ? bpf_redirect_peer(packet.redirect, 0) : TC_CONTINUE;
 }
 
 // For a parsed packet.
@@ -91,4 +96,20 @@ INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *pa
 	// A capture filter sees both directions under the same key.
 	packet->flow = key;
 	return failed ? DROP_TRANSLATION_FAILED : PASS_REPLY;
+}
+
+// For a parsed packet that has come from a pod. NULL unless it is a reply.
+INLINE struct flow *flow_of_reply(struct packet *packet)
+{
+	if (!belongs_to_a_flow(packet))
+		return NULL;
+	if (unlikely(packet->fragment == FRAGMENT_FIRST))
+		remember_ports(packet);
+	struct flow_key key = reversed(&packet->flow);
+	struct reply *reply = find_reply(&key);
+	if (!reply)
+		return NULL;
+	key = client_side_of(&key, reply);
+	migrate(&key);
+	return find_flow(&key);
 }

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from maglev.base.waiting import until_next_interval, wait_at_most
 from maglev.protocol.report import Attachment
 from maglev_agent.attach.modes import Attacher
+from maglev_agent.attach.pods import PodHooks
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.objects import SyncedMap, u32
 from maglev_agent.dataplane.nodes import Nodes
@@ -29,6 +30,7 @@ class Attachments:
         # Set once no hook has an earlier agent's programs.
         self.has_swapped = asyncio.Event()
         self.attacher = Attacher(settings.pin_path)
+        self.pods = PodHooks(settings.pin_path, plane.programs["maglev_from_pod"])
         self._mode = settings.xdp_mode
         self._plane = plane
         self._network = network
@@ -76,6 +78,7 @@ class Attachments:
             network.uplinks,
             self._mode,
             reply_links=network.reply_links,
+            spared=self.pods.attached.values(),
             has_turn=has_turn,
         )
         for each in set(attachments) - set(self.current):

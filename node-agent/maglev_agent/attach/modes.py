@@ -3,7 +3,7 @@
 import errno
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from maglev.protocol.report import Attachment
@@ -75,6 +75,7 @@ class Attacher:
         mode: str,
         *,
         reply_links: Sequence[ReplyLink] = (),
+        spared: Iterable[Hook] = (),
         has_turn: bool = True,
     ) -> tuple[Attachment, ...]:
         """Makes the attachments exactly those that the links need. New ones come before old ones go."""
@@ -91,7 +92,7 @@ class Attacher:
                 self._unhooked.append(
                     f"replies that leave by {link.name} keep their pod's address, since {error}"
                 )
-        self._hooks.keep_only(self._kept)
+        self._hooks.keep_only({*self._kept, *spared})
         return attachments
 
     def _attach_uplink(

@@ -43,18 +43,21 @@ class Hooks:
     def has(self, hook: Hook) -> bool:
         return self._path(hook).exists()
 
+    def has_tc(self, interface: int, direction: str) -> bool:
+        return any(self.has(Hook(interface, role)) for role in (direction, _CLSACT + direction))
+
     def attach_xdp(self, program: Program, interface: int, mode: str) -> Hook:
         """A refusal's `strerror` is in the driver's own words, if it has any."""
         hook = Hook(interface, mode)
         for other in self._pinned():
             # A device takes one XDP program, and the first release left one on a bond's ports.
             if other.role == "nogro" or (other.interface == interface and other.is_xdp and other != hook):
-                self._detach(other)
+                self.detach(other)
         try:
             return self._link(hook, program, _XDP, _XDP_FLAGS[mode])
         except OSError as error:
             if error.errno not in (errno.EBUSY, errno.EEXIST):
-                self._detach(hook)
+                self.detach(hook)
                 error.strerror = _ask_why(program, interface, mode) or errno.errorcode.get(error.errno or 0)
             raise
 
@@ -75,14 +78,14 @@ class Hooks:
     def keep_only(self, kept: Collection[Hook]) -> None:
         for hook in self._pinned():
             if hook not in kept:
-                self._detach(hook)
+                self.detach(hook)
 
     def take_removed(self) -> list[Hook]:
         """The hooks that someone else has taken our program off, or from the head of, since the last call."""
         removed = [hook for hook, program in self._placed.items() if self._program_on(hook) != program]
         for hook in removed:
             del self._placed[hook]
-        return [hook for hook in removed if _exists(hook.interface)]
+        return [hook for hook in removed if device_exists(hook.interface)]
 
     def _path(self, hook: Hook) -> Path:
         return self._folder / f"{hook.interface}-{hook.role}"
@@ -110,7 +113,7 @@ class Hooks:
             return BpfLink.open_pinned(self._path(hook)).attached_program()
         return None
 
-    def _detach(self, hook: Hook) -> None:
+    def detach(self, hook: Hook) -> None:
         self._placed.pop(hook, None)
         path = self._path(hook)
         if not path.exists():
@@ -133,7 +136,7 @@ def _ask_why(program: Program, interface: int, mode: str) -> str:
     return messages[0].rpartition("Kernel error message: ")[2] if messages else ""
 
 
-def _exists(interface: int) -> bool:
+def device_exists(interface: int) -> bool:
     try:
         socket.if_indextoname(interface)
     except OSError:

@@ -71,6 +71,15 @@ class Firewall:
             await self._check()
             await self._write()
 
+    async def presume_clients(self) -> None:
+        """For UDP flows whose requests have not passed netfilter so far."""
+        async with self._lock:
+            if self._written:
+                try:
+                    await _execute(self._written.presume_clients())
+                except FirewallError as error:
+                    log.error("cannot write the nftables table %s: %s", TABLE, error)
+
     async def remove(self) -> None:
         async with self._lock:
             self._wanted = self._written = None

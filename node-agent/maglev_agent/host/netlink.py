@@ -50,6 +50,8 @@ class Link:
     vlan_parent: int | None
     # The same for a macvlan device.
     macvlan_parent: int | None
+    # Whether it is a veth with its other end in another namespace.
+    leaves_namespace: bool
     # The bridge or bond that it is a port of.
     master: int | None
     # Whether it is a bridge that adds and removes VLAN tags.
@@ -61,7 +63,8 @@ class Link:
     def decode(cls, message: Message) -> "Link":
         kind = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND") or ""
         ethernet = message["ifi_type"] == ARPHRD_ETHER and kind != "dummy"
-        parent = message.get_attr("IFLA_LINK") if message.get_attr("IFLA_LINK_NETNSID") is None else None
+        is_linked_here = message.get_attr("IFLA_LINK_NETNSID") is None
+        parent = message.get_attr("IFLA_LINK") if is_linked_here else None
         return cls(
             name=message.get_attr("IFLA_IFNAME"),
             index=message["index"],
@@ -71,6 +74,7 @@ class Link:
             kind=kind,
             vlan_parent=parent if kind == "vlan" else None,
             macvlan_parent=parent if kind == "macvlan" else None,
+            leaves_namespace=kind == "veth" and not is_linked_here,
             master=message.get_attr("IFLA_MASTER"),
             filters_vlans=kind == "bridge"
             and bool(message.get_nested("IFLA_LINKINFO", "IFLA_INFO_DATA", "IFLA_BR_VLAN_FILTERING")),
@@ -139,6 +143,22 @@ class Netlink:
     async def links(self) -> dict[int, Link]:
         links = [Link.decode(message) async for message in await self._connection.link("dump")]
         return {link.index: link for link in links}
+
+    async def link(self, index: int) -> Link:
+        (message,) = await self._connection.link("get", index=index)
+        return Link.decode(message)
+
+    async def bridge_port(self, bridge: int, mac: bytes) -> int | None:
+        """The port on which the bridge last saw the address."""
+        try:
+            (message,) = await self._connection.neigh(
+                "get", family=socket.AF_BRIDGE, ifindex=0, master=bridge, lladdr=mac.hex(":"), state=0
+            )
+        except NetlinkError as error:
+            if error.code != errno.ENOENT:
+                raise
+            return None
+        return int(message["ifindex"])
 
     async def addresses(self) -> set[Address]:
         return {Address.decode(message) async for message in await self._connection.addr("dump")}

@@ -104,7 +104,11 @@ class Ruleset:
     def presume_clients(self) -> list[Json]:
         """For flows whose clients are on no list: it was lost, or an older release kept none."""
         element = {"elem": {"val": "udp", "timeout": self.udp_idle_seconds}}
-        return [_command("add", "element", name=ANYONE, elem=[element])]
+        # Adding it again would not start its timeout anew.
+        return [
+            _command("flush", "set", name=ANYONE),
+            _command("add", "element", name=ANYONE, elem=[element]),
+        ]
 
     @cached_property
     def rule_count(self) -> int:

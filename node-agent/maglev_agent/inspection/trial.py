@@ -16,6 +16,7 @@ from maglev.base.addresses import AddressRange, is_ipv6
 from maglev.protocol.inspection import Trial
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
+from maglev_agent.dataplane.direct import DirectPaths
 from maglev_agent.dataplane.frontends import FrontendKey
 from maglev_agent.desired.wanted import Uplink
 from maglev_agent.host.netlink import Netlink
@@ -115,20 +116,22 @@ async def _try(node: Inspected, candidate: _Candidate, client: str, uplink: Upli
     else:
         return None
 
-    backend = int(node.services.targets.records["key"]["backend"][node.plane.explain(flow)["held"]["target"]])
+    target = int(node.plane.explain(flow)["held"]["target"])
+    backend = int(node.services.targets.records["key"]["backend"][target])
     name, vip = candidate.names.get(backend, f"#{backend}"), layout.unpack_address(frontend.address)
     with tapping(client) as tap:
         node.outbox.deliver(uplink.name, syn)
-        trial = await _watch(
-            tap, Trial(service=candidate.service, backend=name, vip=vip, client=client), port
-        )
+        trial = Trial(service=candidate.service, backend=name, vip=vip, client=client)
+        is_direct = DirectPaths(node.plane, node.services.targets).is_open(target)
+        trial = await _watch(tap, trial, port, is_direct=is_direct)
     if reset := admitted(TCP_RESET):
         node.outbox.deliver(uplink.name, reset)
     return trial
 
 
-async def _watch(tap: Tap, trial: Trial, port: int) -> Trial:
-    client, seen = layout.pack_address(trial.client), {"failed": "delivery"}
+async def _watch(tap: Tap, trial: Trial, port: int, *, is_direct: bool) -> Trial:
+    # A SYN that goes straight into the pod leaves by no link, and meets nothing that could drop it.
+    client, seen = layout.pack_address(trial.client), {"failed": "pod" if is_direct else "delivery"}
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(REPLY_SECONDS):
             while seen.get("source") != trial.vip:

@@ -12,6 +12,7 @@ from maglev_agent.dataplane.targets import frontend_of_target
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.health.handshakes import HandshakeWatch
 from maglev_agent.health.loads import Loads
+from maglev_agent.reconcile.direct import DirectDelivery
 from maglev_agent.reconcile.record import Programmed, ServiceRecord
 from maglev_agent.reconcile.services import Services
 
@@ -29,6 +30,7 @@ class ServiceReports:
         health: Mapping[tuple[str, int], bool],
         handshakes: HandshakeWatch,
         loads: Loads,
+        direct: DirectDelivery,
     ) -> None:
         self._services = services
         self._holder = holder
@@ -36,6 +38,7 @@ class ServiceReports:
         self._handshakes = handshakes
         self._loads = loads
         self._had_loads: set[str] = set()
+        self._direct = direct
         self._life = secrets.token_hex(4)
         self._revision = 0
         # Each service's report and the revision at which it last changed, oldest first.
@@ -156,6 +159,9 @@ class ServiceReports:
                 healthy=health.get(backend),
                 refused=refused.get(backend),
                 load=loads.get(backend),
+                not_direct=next(
+                    filter(None, map(self._direct.obstacles.get, sorted(numbers[backend]))), None
+                ),
                 handshakes=tuple(filter(None, map(self._handshakes.report, sorted(numbers[backend])))),
             )
             for backend, (connections, size, open_connections, _) in zip(ids, totals.tolist(), strict=True)

@@ -102,6 +102,12 @@ class Lifecycle:
             released=frozenset(released),
             unhealthy=frozenset(unhealthy),
             refused=refused,
+            not_direct={
+                id_: each.not_direct
+                for id_, said in reports.items()
+                for each in said.values()
+                if each.not_direct
+            },
             warmed=frozenset(id_ for id_, began in self._warming_since.items() if began <= since),
             confirmed=self._confirmations.judge(spec, reports, absent if has_reports else None),
             absent_nodes=absent,

@@ -271,6 +271,7 @@ def _without_counters(service: ServiceReport) -> object:
             b.id,
             b.healthy,
             b.refused,
+            b.not_direct,
             *((each.address, each.port, each.fault) for each in b.handshakes if each.fault),
         )
         for b in service.backends

@@ -1,5 +1,6 @@
 """Works out the addresses and the backend set that a MaglevService would have. Nothing is recorded."""
 
+import json
 from collections.abc import Set
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from maglev.base.problems import Refused
 from maglev.planner import Observations, Plan, Sources, plan_backend_set, wanted_families, wanted_ports
 from maglev.planner.allocation import Holding, Request
 from maglev.planner.loadbalancer import optional_families
+from maglev.planner.pools import check_delivery
 from maglev_operator.publish.addressbook import AddressBook
 from maglev_operator.publish.sources import SourceFinder, without_unvetted
 from maglev_operator.runtime.ownership import RESTORE_SECONDS, age_seconds
@@ -51,6 +53,7 @@ class Drafter:
             replaces=replaces,
         )
         holding = self._book.allocator.choose(request)
+        check_delivery(spec, holding.addresses, self._book.allocator.pools)
         plan = plan_backend_set(
             namespace=service.namespace,
             spec=spec,
@@ -61,6 +64,17 @@ class Drafter:
         )
         without_pool = self._book.without_pool(holding.addresses, spec.pool)
         return holding, replace(plan, warnings=(*plan.warnings, *without_pool))
+
+    def still_allowed(self, accepted_spec: str, published: BackendSet | None) -> str:
+        """What stays in force of an accepted spec. A pool can take its consent to Direct delivery back."""
+        spec = parse_spec(accepted_spec)
+        try:
+            if published and not isinstance(spec, Refused):
+                check_delivery(spec, published.addresses, self._book.allocator.pools)
+        except Refused:
+            kept = {name: value for name, value in json.loads(accepted_spec).items() if name != "delivery"}
+            return json.dumps(kept, sort_keys=True, separators=(",", ":"))
+        return accepted_spec
 
 
 def _families(spec: ServiceSpec, sources: Sources, previous: BackendSet | None) -> tuple[Family, ...]:

@@ -222,7 +222,8 @@ class Publisher:
                 await self._api.delete(BACKEND_SETS, service.namespace, service.name, published.uid)
                 return outcome
             try:
-                plan = await self._apply(service, published.accepted_spec or "{}", published, observed)
+                accepted = self._drafter.still_allowed(published.accepted_spec or "{}", published.spec)
+                plan = await self._apply(service, accepted, published, observed)
             except Refused:
                 return outcome
         return replace(outcome, warnings=tuple(plan.warnings), unavailable=plan.unavailable)

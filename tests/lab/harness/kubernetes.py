@@ -27,6 +27,7 @@ class Kubernetes:
         # The specs of the MaglevBGPPeers by name, and the `announcements` of the pool that all VIPs are from.
         self.bgp_peers: dict[str, Object] = {}
         self.announcements: list[Object] = []
+        self.allows_direct_delivery = True
         self._nodes, self._pods, self._services = nodes, pods, services
         self._applied: dict[tuple[Resource, str, str | None], str] = {}
         self.api.put(
@@ -64,6 +65,7 @@ class Kubernetes:
 
     def _objects(self) -> Iterator[tuple[Resource, Object]]:
         pool = {"addresses": VIP_RANGES, "externalBackendRanges": OUTSIDE_HOSTS}
+        pool |= {"allowDirectDelivery": self.allows_direct_delivery}
         yield (
             resources.POOLS,
             {"metadata": {"name": "lab"}, "spec": pool | {"announcements": self.announcements}},

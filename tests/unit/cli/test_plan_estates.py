@@ -96,6 +96,15 @@ def test_hand_written_endpoints_may_name_a_host_that_the_pool_allows(plan, host,
     )
 
 
+def test_direct_delivery_needs_the_consent_of_every_pool_that_has_the_address(plan):
+    documents = web(1, addresses=["192.0.2.10"], delivery="Direct")
+    allowing = pool("192.0.2.10", allowDirectDelivery=True)
+    closed = resource("MaglevPool", "closed", spec={"addresses": ["192.0.2.0/24"]})
+    assert frontends(plan(allowing, *documents))
+    for pools in ([closed], [allowing, closed]):
+        assert "which the pool closed does not allow" in plan(*pools, *documents).err
+
+
 def test_a_range_is_one_frontend_that_the_service_need_not_list(plan, maglev):
     documents = web(1, ports=[{"port": 10_000, "endPort": 20_000, "protocol": "UDP"}])
     result = plan(*documents)

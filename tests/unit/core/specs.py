@@ -7,6 +7,8 @@ POOL = {"addresses": ["203.0.113.0/28"]}
 GOOD_SERVICES = [
     WEB,
     HOST | {"forwarding": "IPIP"},
+    WEB | {"delivery": "Direct"},
+    WEB | {"delivery": "Routed", "forwarding": "NAT"},
     HOST | {"ports": [{"port": 80, "servicePort": 8080}], "forwarding": "NAT"},
     HOST | {"ports": [{"port": 80, "servicePort": 80}, {"port": 81, "servicePort": "http"}]},
     WEB | {"addresses": ["10.0.0.1", "2001:DB8::1", "fd00::1"], "ipFamilies": ["IPv6", "IPv4"]},
@@ -112,6 +114,7 @@ BAD_SERVICES = [
         "HTTP or HTTPS",
     ),
     (WEB | {"forwarding": "IPIP"}, "spec.forwarding", "outside hosts only"),
+    (WEB | {"forwarding": "NAT", "delivery": "Direct"}, "spec.delivery", "bypasses conntrack"),
     (HOST | {"ports": []}, "spec.ports", "required when no backend is a Service"),
     (HOST | {"backends": [{"address": "fe80::1"}]}, "spec.backends[0].address", "link-local"),
     (
@@ -123,6 +126,7 @@ BAD_SERVICES = [
 
 GOOD_POOLS = [
     POOL,
+    POOL | {"allowDirectDelivery": True},
     {"addresses": ["192.0.2.50-192.0.2.60", "192.0.2.70 - 192.0.2.70", "192.0.2.1", "2001:DB8::/64"]},
     POOL | {"namespaceSelector": {"matchExpressions": [{"key": "team", "operator": "Exists"}]}},
     POOL | {"announcements": [{"type": "L2", "nodeSelector": {}, "interfaces": ["eth0.7"], "peers": []}]},

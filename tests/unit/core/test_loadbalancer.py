@@ -49,6 +49,7 @@ def test_whose_service_it_is(service, ours, ours_by_default):
             ),
             {"slowStartSeconds": 60, "balanceBy": {"signal": "Connections"}},
         ),
+        (load_balancer({"maglev.lb/delivery": "Direct"}), {"delivery": "Direct"}),
         (load_balancer(externalTrafficPolicy="Local", **DUAL), {"externalTrafficPolicy": "Local", **DUAL}),
         (
             load_balancer(loadBalancerIP="203.0.113.7", ipFamilyPolicy="PreferDualStack", **DUAL),

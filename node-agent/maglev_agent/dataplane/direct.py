@@ -1,0 +1,46 @@
+"""The ways into the pods that have Direct delivery, by their targets' numbers."""
+
+import numpy as np
+
+from maglev_agent.bpf import layout
+from maglev_agent.dataplane.plane import DataPlane, now_nanoseconds
+from maglev_agent.dataplane.targets import Targets
+
+# Longer than a tick of the flows' clock, so that no flow which the kernel has seen counts as a later one.
+_LEAD_NANOSECONDS = 20_000_000
+
+
+class DirectPaths:
+    """Adopts the paths that the maps have."""
+
+    def __init__(self, plane: DataPlane, targets: Targets) -> None:
+        self._records = plane.maps["direct_paths"].view(layout.DIRECT_PATH)
+        self._any = plane.maps["any_path_is_direct"].view(layout.WORD)
+        self._targets = targets
+        # The device of each.
+        self.devices: dict[int, int] = {
+            number: int(self._records["device"][number])
+            for number in np.flatnonzero(self._records["serial"]).tolist()
+        }
+
+    def is_open(self, number: int) -> bool:
+        """A target's number passes to another when it retires, and its path does not."""
+        return number in self.devices and self._records["serial"][number] == self._serial(number)
+
+    def open(self, number: int, device: int, routed_device: int, macs: bytes) -> None:
+        """The fields are those of `struct direct_path`, in bpf/holder/direct.h."""
+        path = self._records[number]
+        if not self.is_open(number):
+            path["since"] = now_nanoseconds() + _LEAD_NANOSECONDS
+        path["device"], path["routed_device"], path["macs"] = device, routed_device, macs
+        path["serial"] = self._serial(number)
+        self.devices[number] = device
+        self._any[0] = True
+
+    def close(self, number: int) -> None:
+        self._records["serial"][number] = 0
+        del self.devices[number]
+        self._any[0] = bool(self.devices)
+
+    def _serial(self, number: int) -> int:
+        return int(self._targets.records["serial"][number])
