@@ -73,7 +73,7 @@ operator:
   ignoreExcludeLabel: false
   resources:
     requests: {cpu: 50m, memory: 128Mi}
-    limits: {memory: 1Gi}
+    limits: {memory: 2Gi}
   priorityClassName: system-cluster-critical
   nodeSelector:
     kubernetes.io/os: linux

@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from ipaddress import IPv6Address, ip_address
+from ipaddress import IPv6Address
 
 from maglev.base.addresses import is_ipv6
 
@@ -16,7 +16,7 @@ TARGET_MAC_OPTION = 2
 
 
 def announcements(address: str, mac: bytes) -> list[bytes]:
-    packed = ip_address(address).packed
+    packed = _packed(address)
     if is_ipv6(address):
         body = struct.pack("!I16sBB6s", _OVERRIDE, packed, TARGET_MAC_OPTION, 1, mac)
         return [_neighbour_discovery(ADVERTISEMENT, mac, packed, _ALL_NODES, body)]
@@ -26,7 +26,7 @@ def announcements(address: str, mac: bytes) -> list[bytes]:
 
 def probe(address: str, mac: bytes) -> bytes:
     """It comes from no address, so it changes nobody's cache (RFC 5227 and RFC 4862)."""
-    packed = ip_address(address).packed
+    packed = _packed(address)
     if is_ipv6(address):
         group = solicited_node_group(address)
         return _neighbour_discovery(_SOLICITATION, mac, bytes(16), group, bytes(4) + packed)
@@ -35,6 +35,10 @@ def probe(address: str, mac: bytes) -> bytes:
 
 def solicited_node_group(address: str) -> bytes:
     return IPv6Address("ff02::1:ff00:0").packed[:13] + IPv6Address(address).packed[13:]
+
+
+def _packed(address: str) -> bytes:
+    return socket.inet_pton(socket.AF_INET6 if is_ipv6(address) else socket.AF_INET, address)
 
 
 def _arp(operation: int, mac: bytes, sender: bytes, target_mac: bytes, target: bytes) -> bytes:

@@ -25,10 +25,12 @@ class Handover:
 
     def take(self, service: ServiceRecord, key: FrontendKey) -> None:
         """The address may have passed to this service while its former owner's update is still to come."""
+        self._services.note_frontends(service)
         if former := self._services.owner_of(key):
             self._pass_on(former, key, service)
 
     def give_up(self, service: ServiceRecord, key: FrontendKey) -> None:
+        self._services.note_frontends(service)
         address, protocol, number = key.unpack()
         for other, spec in self._listing.get(address, {}).items():
             if any((port.protocol, port.port) == (protocol, number) for port in spec.ports):
@@ -38,7 +40,7 @@ class Handover:
 
     def _pass_on(self, former: ServiceRecord, key: FrontendKey, heir: ServiceRecord) -> None:
         """Within a namespace the targets stay, and with them the flows."""
-        if former.key.partition("/")[0] != heir.key.partition("/")[0]:
+        if former.namespace != heir.namespace:
             self._remove(former, key)
             return
         record = self._services.frontends.get(key)
@@ -51,4 +53,5 @@ class Handover:
     def _remove(self, service: ServiceRecord, key: FrontendKey) -> None:
         self._services.frontends.remove(key)
         self._services.targets.retire_frontend(key)
+        self._services.note_frontends(service)
         service.frontends.remove(key)

@@ -41,3 +41,7 @@ class ServiceRecord:
     error: str | None = None
     programmed: Programmed | None = None
     outside_hosts: frozenset[str] = frozenset()
+
+    @property
+    def namespace(self) -> str:
+        return self.key.partition("/")[0]

@@ -26,8 +26,11 @@ class Services:
         self.frontends = Frontends(plane)
         self.targets = Targets(plane)
         self.tracking = TrackingUpkeep(plane, self.frontends)
+        # The programmed services, by namespace and key.
+        self.namespaces: dict[str, dict[str, ServiceRecord]] = {}
+        # The numbers of a namespace's frontends, until one of them comes or goes.
+        self._numbers_in: dict[str, list[int]] = {}
         # How many of the programmed services have each.
-        self.namespaces: Counter[str] = Counter()
         self.forwarding_modes: Counter[Forwarding] = Counter()
         self.udp_idle_seconds: Counter[int] = Counter()
         self._errors: dict[str, str] = {}
@@ -66,11 +69,14 @@ class Services:
         return dict(self._errors)
 
     def frontend_numbers_by_namespace(self) -> dict[str, list[int]]:
-        numbers: dict[str, list[int]] = {}
-        for service, programmed in self.programmed():
-            owned = (self.frontends.numbers[frontend] for frontend in service.frontends)
-            numbers.setdefault(programmed.published.namespace, []).extend(owned)
-        return numbers
+        for namespace in self.namespaces.keys() - self._numbers_in.keys():
+            owned = (key for service in self.namespaces[namespace].values() for key in service.frontends)
+            self._numbers_in[namespace] = sorted(map(self.frontends.numbers.__getitem__, owned))
+        return self._numbers_in
+
+    def note_frontends(self, service: ServiceRecord) -> None:
+        """It gains or loses one."""
+        self._numbers_in.pop(service.namespace, None)
 
     def note_error(self, service: ServiceRecord, error: str | None) -> None:
         service.error = error
@@ -82,7 +88,15 @@ class Services:
     def note_programmed(self, service: ServiceRecord, programmed: Programmed | None) -> None:
         both = [[each.published] if each else [] for each in (service.programmed, programmed)]
         service.programmed = programmed
-        recount(self.namespaces, *([each.namespace for each in sets] for sets in both))
+        if bool(both[0]) != bool(both[1]):
+            self.note_frontends(service)
+            members = self.namespaces.setdefault(service.namespace, {})
+            if programmed:
+                members[service.key] = service
+            else:
+                del members[service.key]
+            if not members:
+                del self.namespaces[service.namespace]
         recount(self.forwarding_modes, *([each.spec.forwarding for each in sets] for sets in both))
         ports = ([port for each in sets for port in each.spec.ports] for sets in both)
         timeouts = ([p.idle_timeout_seconds for p in each if p.protocol is Protocol.UDP] for each in ports)
