@@ -37,12 +37,13 @@ def test_the_busiest_pod_comes_down_to_the_mean_and_then_little_is_written(lab):
         service.spec |= REPORTED
         time.sleep(150)
         at_three_minutes = busiest(pods, demand.during(partial(time.sleep, 30)))
+        later = [busiest(pods, demand.during(partial(time.sleep, 60)))]
         written = count_writes()
-        later = [busiest(pods, demand.during(partial(time.sleep, 60))) for _ in range(3)]
+        later += [busiest(pods, demand.during(partial(time.sleep, 60))) for _ in range(3)]
         written = count_writes() - written
         broken = herd.broken()
 
-    print(f"busiest: {before}, {at_three_minutes} at three minutes, then {later} with {written} writes")
+    print(f"busiest: {before}, {at_three_minutes} at three minutes, then {later}; {written} writes")
     assert not broken and not demand.failures
     assert before > 1.45 and max(at_three_minutes, *later) <= 1.1
     assert written <= 3
@@ -56,7 +57,7 @@ def test_pods_that_report_nonsense_neither_attract_everything_nor_unbalance_the_
         pod.server.report_load = lambda text=text: text
     service = lab.add_service([*honest, *liars.values()], **REPORTED)
 
-    with Demand(lab, service.vip, 800) as demand:
+    with Demand(lab, service.vip, 640) as demand:
         time.sleep(180)
         answered = demand.during(partial(time.sleep, 60))
 

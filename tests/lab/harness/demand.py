@@ -1,20 +1,16 @@
 """Pods that have work to do and say how busy they are, and clients that bring them that work."""
 
-import asyncio
-import itertools
-import socket
-import struct
+import json
+import subprocess
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Self
 
-from tests.lab.harness.client import http_request
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.pod import Pod
-from tests.lab.harness.servers import Answer, take_http_message
-
-TICK_SECONDS = 0.02
 
 
 def give_work(pod: Pod, seconds: float) -> None:
@@ -36,52 +32,26 @@ def over_mean(values: Iterable[float]) -> list[float]:
 
 
 class Demand:
-    """Opens connections at a steady rate, each for one request."""
+    """Opens connections at a steady rate, each for one request. It has a process of its own."""
 
     def __init__(self, lab: Lab, vip: str, per_second: float) -> None:
-        # By pod name.
-        self.answered: Counter[str] = Counter()
-        self.failures: list[OSError] = []
-        self._lab, self._vip = lab, vip
-        self._is_over = False
-        self._work = asyncio.run_coroutine_threadsafe(self._keep_opening(per_second), lab.background.loop)
+        # Known once it is over.
+        self.failures = 0
+        command = (sys.executable, "-P", Path(__file__).with_name("demand_entry.py"), vip, per_second)
+        self._process = lab.client.spawn(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._is_over = True
-        self._work.result()
+        self.failures = json.loads(self._process.communicate()[0]).get("failed", 0)
 
     def during(self, wait: Callable[[], object]) -> Counter[str]:
         """The requests that each pod answered meanwhile."""
-        before = self._lab.background.call(self.answered.copy)
+        before = self._answered()
         wait()
-        return self._lab.background.call(self.answered.copy) - before
+        return self._answered() - before
 
-    async def _keep_opening(self, per_second: float) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            began = time.monotonic()
-            for number in itertools.takewhile(lambda _: not self._is_over, itertools.count()):
-                if began + number / per_second > time.monotonic():
-                    await asyncio.sleep(TICK_SECONDS)
-                tasks.create_task(self._ask())
-
-    async def _ask(self) -> None:
-        loop, received = asyncio.get_running_loop(), bytearray()
-        with self._lab.client.socket(socket.AF_INET) as dialled:
-            dialled.setblocking(False)
-            # With a reset, the client's ports are free at once.
-            dialled.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-            try:
-                async with asyncio.timeout(30):
-                    await loop.sock_connect(dialled, (self._vip, 80))
-                    await loop.sock_sendall(dialled, http_request())
-                    while not (message := take_http_message(received)):
-                        if not (data := await loop.sock_recv(dialled, 4096)):
-                            raise ConnectionAbortedError("closed with no answer")
-                        received += data
-            except OSError as error:
-                self.failures.append(error)
-            else:
-                self.answered[Answer.decode(message[1]).pod] += 1
+    def _answered(self) -> Counter[str]:
+        self._process.stdin.write(b"\n")
+        return Counter(json.loads(self._process.stdout.readline()))
