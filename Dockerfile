@@ -1,10 +1,10 @@
-# One image for the operator, the agent and the BGP speaker. It builds for amd64 and arm64.
+# One image for the operator, the agent, the BGP speaker and the name server. It builds for amd64 and arm64.
 #   docker build -t maglev .
 #   docker build -t maglev-debug --target debug .
 
 FROM docker.io/library/debian:trixie-slim AS base
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends bird2 libbpf1 mount nftables passwd python3-venv \
+    && apt-get install --yes --no-install-recommends bird2 gdnsd libbpf1 mount nftables passwd python3-venv \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 65532 --user-group --shell /usr/sbin/nologin maglev \
     && python3 -m venv /opt/maglev

@@ -6,6 +6,7 @@ from devtools import apt, tools
 from devtools.process import CommandError
 
 SYSTEM_PACKAGES = (
+    "bind9-dnsutils",
     "bird2",
     "conntrack",
     "cpio",

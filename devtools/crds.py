@@ -15,7 +15,8 @@ from maglev.api.kinds import GROUP, VERSION
 from maglev.api.pool import PoolSpec
 from maglev.api.query import QuerySpec, QueryStatus
 from maglev.api.service import ServiceSpec
-from maglev.api.status import PeerStatus, PoolStatus, ServiceStatus
+from maglev.api.status import PeerStatus, PoolStatus, ServiceStatus, ZoneStatus
+from maglev.api.zone import ZoneSpec
 from maglev.base.schema import SpecModel
 
 DIRECTORY = Path(__file__).parent.parent / "crds"
@@ -106,6 +107,24 @@ KINDS = (
             Column("Sessions", ".status.summary"),
             Column("Established", _condition("Established")),
             Column("Message", _condition("Established", "message"), wide=True),
+        ),
+        namespaced=False,
+    ),
+    Kind(
+        "MaglevZone",
+        "mgz",
+        "A DNS zone that steers clients between sites. For the clusters' administrator.",
+        ZoneSpec,
+        ZoneStatus,
+        (
+            Column("Domain", ".spec.domain"),
+            Column("Site", ".status.site"),
+            Column("Heard", ".status.summary"),
+            Column("Names", ".status.names", "integer"),
+            Column("Ready", _condition("Ready")),
+            Column("Reason", _condition("Ready", "reason")),
+            Column("Degraded", _condition("Degraded")),
+            Column("Cause", _condition("Degraded", "reason")),
         ),
         namespaced=False,
     ),

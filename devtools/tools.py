@@ -4,6 +4,7 @@ tools.path("kube-apiserver")
 """
 
 import os
+import shlex
 import shutil
 from functools import cache as memoize
 from pathlib import Path
@@ -63,7 +64,29 @@ def frr() -> Path:
     raise MissingToolError("FRR is missing. Install it, with its daemons in /usr/lib/frr.")
 
 
+@memoize
+def server(package: str) -> Path:
+    """A directory with a package's programs. It is only unpacked, since installing would start a server."""
+    if not apt.available():
+        return path(package).parent
+    root = apt.unpacked_to_run(package)
+    libraries = shlex.quote(os.pathsep.join(map(str, sorted(root.glob("**/lib/*-linux-gnu")))))
+
+    def write(directory: Path) -> None:
+        directory.mkdir()
+        for program in root.glob("usr/*bin/*"):
+            script = directory / program.name
+            script.write_text(
+                f'#!/bin/sh\nLD_LIBRARY_PATH={libraries} exec {shlex.quote(str(program))} "$@"\n'
+            )
+            script.chmod(0o755)
+
+    return cache.entry(f"run-{package}", root, write)
+
+
 def install_all() -> None:
     frr()
+    for package in ("gdnsd", "unbound"):
+        server(package)
     for program in (*_CONDA_PACKAGES, *_PROMETHEUS_PROGRAMS):
         path(program)

@@ -1,17 +1,14 @@
 """A real Prometheus scrapes the pods, evaluates the alerts, and answers the dashboard's queries."""
 
-import json
 import re
 
 import pytest
 
 from devtools import tools
 from e2e.testbed import ROOT
-from e2e.testbed.prometheus import Prometheus
+from e2e.testbed.prometheus import DASHBOARD, Prometheus, filled_in
 from e2e.testbed.release import CHART, is_ready
 from e2e.testbed.waiting import eventually
-
-DASHBOARD = json.loads((CHART / "files/dashboard.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -48,19 +45,14 @@ def test_every_dashboard_query_has_data_and_the_alerts_see_real_faults(
     client.echo(vip, 3, port=81, timeout=0.5)
     eventually(lambda: prometheus.query(counted) == [({}, 300)], "Prometheus has counted the connections")
 
-    def filled_in(query):
-        values = {"__rate_interval": "5m", "namespace": tenant.namespace, "service": ".*", "node": ".*"}
-        return re.sub(r"\$(\w+)", lambda variable: values[variable[1]], query)
-
-    for panel in DASHBOARD["panels"]:
-        for target in panel.get("targets", ()):
-            query = filled_in(target["expr"])
-            series = eventually(lambda query=query: prometheus.query(query), f"{panel['title']} has data")
-            assert set(re.findall(r"{{(\w+)}}", target.get("legendFormat", ""))) <= series[0][0].keys(), query
+    # test_zones.py has the name server's.
+    prometheus.assert_panels_have_data(tenant.namespace, lambda query: "maglev_dns_" not in query)
 
     choices = {}
     for variable in DASHBOARD["templating"]["list"][1:]:
-        selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", filled_in(variable["query"])).groups()
+        selector, label = re.fullmatch(
+            r"label_values\((.*), (\w+)\)", filled_in(variable["query"], tenant.namespace)
+        ).groups()
         choices[variable["name"]] = {labels[label] for labels, _ in prometheus.query(selector)}
     assert choices["service"] == {"web", "empty"}
     assert choices["node"] == {node.name for node in cluster.nodes}

@@ -21,6 +21,9 @@ bgpPeers: []
 #    asn: 64500
 #    localASN: 64501
 
+# Which of the MaglevZones' sites this cluster is. Only steering by DNS needs it.
+site: ""
+
 # A Secret in the release's namespace whose `key` holds 32 or more random bytes.
 # If empty, the operator makes one.
 keysSecret: ""
@@ -139,5 +142,28 @@ speaker:
   resources:
     requests: {cpu: 10m, memory: 48Mi}
     limits: {memory: 256Mi}
+  podAnnotations: {}
+  podLabels: {}
+
+# The name server. It runs only while `site` is set and a MaglevZone exists.
+dns:
+  replicas: 2
+  # A Secret in the release's namespace whose `key` holds 32 or more random bytes, the same in every site.
+  keysSecret: maglev-dns-keys
+  # A MaxMind-format database, for regions that name countries or continents.
+  geoDatabase:
+    # A pod's volume without its name, such as {persistentVolumeClaim: {claimName: geoip}}.
+    volume: {}
+    # The file in it.
+    file: GeoLite2-Country.mmdb
+  resources:
+    requests: {cpu: 50m, memory: 96Mi}
+    limits: {memory: 512Mi}
+  priorityClassName: system-cluster-critical
+  # It must run on nodes that have an agent.
+  nodeSelector:
+    kubernetes.io/os: linux
+  tolerations: []
+  affinity: {}
   podAnnotations: {}
   podLabels: {}

@@ -1,8 +1,10 @@
 """A real Prometheus beside the cluster, set up from the chart's monitors as its operator would."""
 
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import yaml
@@ -13,6 +15,7 @@ from e2e.testbed.hosts import Client
 from e2e.testbed.release import CHART, Release
 from e2e.testbed.waiting import eventually
 
+DASHBOARD = json.loads((CHART / "files/dashboard.json").read_text())
 _ADDRESS = "127.0.0.1:9090"
 _RELABELING_FIELDS = {"sourceLabels": "source_labels", "targetLabel": "target_label"}
 
@@ -23,8 +26,8 @@ class Prometheus:
 
     @classmethod
     @contextmanager
-    def watching(cls, release: Release) -> Iterator["Prometheus"]:
-        values = "--set=monitoring.podMonitors=true,monitoring.alerts=true"
+    def watching(cls, release: Release, site: str = "") -> Iterator["Prometheus"]:
+        values = f"--set=monitoring.podMonitors=true,monitoring.alerts=true,site={site}"
         rendered = release.helm("template", "maglev", CHART, values, "--show-only=templates/monitoring.yaml")
         *monitors, rules = filter(None, yaml.safe_load_all(rendered))
         with release.cluster.host("prometheus") as host:
@@ -68,6 +71,24 @@ class Prometheus:
             (each["metric"], float(each["value"][1]))
             for each in self.ask("query", query=expression)["result"]
         ]
+
+    def assert_panels_have_data(self, namespace: str, is_chosen: Callable[[str], bool]) -> None:
+        targets = [
+            each
+            for panel in DASHBOARD["panels"]
+            for each in panel.get("targets", ())
+            if is_chosen(each["expr"])
+        ]
+        assert targets
+        for target in targets:
+            query = filled_in(target["expr"], namespace)
+            series = eventually(partial(self.query, query), f"{query} has data")
+            assert set(re.findall(r"{{(\w+)}}", target.get("legendFormat", ""))) <= series[0][0].keys(), query
+
+
+def filled_in(query: str, namespace: str) -> str:
+    values = {"__rate_interval": "5m", "namespace": namespace, "service": ".*", "node": ".*"}
+    return re.sub(r"\$(\w+)", lambda variable: values[variable[1]], query)
 
 
 def _scrape_config(monitor: Manifest, release: Release, host: Client) -> Manifest:

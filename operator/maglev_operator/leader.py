@@ -23,11 +23,14 @@ from maglev_operator.status.queries import QueryAnswerer
 from maglev_operator.status.writer import StatusWriter
 from maglev_operator.watch import views
 from maglev_operator.watch.cluster import WatchedCluster
+from maglev_operator.zones.steering import Steering
 
 # Until nodes have reported, a new leader would take backends that are down to be up.
 FIRST_REPORTS_SECONDS = 5
 # Traffic waits for backend sets, so after a start they have the API server to themselves.
 HEAD_START_SECONDS = 90
+# A status that is written before the names are judged lacks its `dns`.
+NAMES_SECONDS = 3
 
 
 async def lead(api: Api, settings: OperatorSettings, cluster: WatchedCluster, identity: str) -> None:
@@ -85,6 +88,9 @@ class Leader:
             tasks.create_task(InClusterServices(api, cluster, self.sets, recorder).run())
         await self.reports.asked_all.wait()
         tasks.create_task(KeyRotation(api, self.keys, self.reports).run())
+        steering = Steering(api, self._settings, cluster, self.sets, self.reports, self.status, recorder)
+        tasks.create_task(steering.run())
+        await wait_at_most(steering.caught_up, NAMES_SECONDS)
         tasks.create_task(self.status.run())
         tasks.create_task(
             QueryAnswerer(api, self._settings, cluster, self.keys, self.reports, self.book).run()

@@ -38,6 +38,10 @@ class OperatorSettings(BaseModel):
     in_cluster_services: bool = True
     # Whether nodes announce despite the label node.kubernetes.io/exclude-from-external-load-balancers.
     ignore_exclude_label: bool = False
+    # Which of the MaglevZones' sites this cluster is.
+    site: str | None = None
+    # How many name servers run while there is a zone.
+    dns_replicas: int = Field(2, ge=1)
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 

@@ -12,19 +12,23 @@ from maglev.api import limits
 from maglev.api.backendset import BackendSet
 from maglev.api.pool import PoolSpec
 from maglev.api.service import ServiceSpec
-from maglev_kube.resources import BACKEND_SETS, MAGLEV_SERVICES, POOLS
+from maglev.api.zone import ZoneSpec
+from maglev_kube.resources import BACKEND_SETS, MAGLEV_SERVICES, POOLS, ZONES
 from tests.apiserver.harness.client import Refusal
 from tests.apiserver.harness.server import eventually
-from tests.unit.core import specs
+from tests.unit.core import specs, zones
 from tests.unit.core.objects import endpoint, endpoint_slice, plan
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-MODELS = {MAGLEV_SERVICES: ServiceSpec, POOLS: PoolSpec}
+MODELS = {MAGLEV_SERVICES: ServiceSpec, POOLS: PoolSpec, ZONES: ZoneSpec}
 
 
 def try_out(client, resource, spec):
     """Returns the spec that would be stored. Fields are checked strictly, as kubectl asks."""
-    path = resource.path(None if resource is POOLS else "default") + "?dryRun=All&fieldValidation=Strict"
+    path = (
+        resource.path("default" if resource is MAGLEV_SERVICES else None)
+        + "?dryRun=All&fieldValidation=Strict"
+    )
     body = {
         "apiVersion": resource.api_version,
         "kind": resource.kind,
@@ -36,7 +40,9 @@ def try_out(client, resource, spec):
 
 @pytest.mark.parametrize(
     ("resource", "spec"),
-    [(MAGLEV_SERVICES, spec) for spec in specs.GOOD_SERVICES] + [(POOLS, spec) for spec in specs.GOOD_POOLS],
+    [(MAGLEV_SERVICES, spec) for spec in specs.GOOD_SERVICES]
+    + [(POOLS, spec) for spec in specs.GOOD_POOLS]
+    + [(ZONES, spec) for spec in zones.GOOD_ZONES],
 )
 def test_a_good_spec_is_taken_and_gets_the_models_defaults(client, resource, spec):
     parsed = MODELS[resource].parse(spec)
@@ -49,7 +55,8 @@ def test_a_good_spec_is_taken_and_gets_the_models_defaults(client, resource, spe
 @pytest.mark.parametrize(
     ("resource", "spec"),
     [(MAGLEV_SERVICES, case[0]) for case in specs.BAD_SERVICES]
-    + [(POOLS, case[0]) for case in specs.BAD_POOLS],
+    + [(POOLS, case[0]) for case in specs.BAD_POOLS]
+    + [(ZONES, case[0]) for case in zones.BAD_ZONES],
 )
 def test_a_bad_spec_is_refused_when_applied(client, resource, spec):
     with pytest.raises(Refusal) as refusal:

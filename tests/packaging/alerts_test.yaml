@@ -199,3 +199,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, service_namespace: a, service_name: bad}
             exp_annotations: {summary: 25% of new connections to a/bad fail.}
+
+  - name: no name server hears one site, one hears another, and one is stale
+    interval: 1m
+    input_series:
+      - {series: 'maglev_dns_site_state{pod="a", zone="z", site="fra", state="up"}', values: 0x6}
+      - {series: 'maglev_dns_site_state{pod="a", zone="z", site="nyc", state="up"}', values: 0x6}
+      - {series: 'maglev_dns_site_state{pod="b", zone="z", site="nyc", state="up"}', values: 1x6}
+      - {series: 'maglev_dns_current{pod="a"}', values: 0x6}
+      - {series: 'maglev_dns_current{pod="b"}', values: 1x6}
+    alert_rule_test:
+      - alertname: MaglevSiteNotHeard
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, zone: z, site: fra}
+            exp_annotations: {summary: The site fra of z is down or silent.}
+      - alertname: MaglevNameServerStale
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: A name server does not answer by the latest reports.}

@@ -396,6 +396,50 @@ spec:
                 x-kubernetes-validations:
                 - message: header is for the signal Reported
                   rule: '!has(self.header) || self.signal == ''Reported'''
+              dns:
+                description: A name in a MaglevZone, under which clients are steered to this service.
+                type: object
+                properties:
+                  name:
+                    description: Services of one namespace name that give the same name serve it together, in any
+                      site.
+                    type: string
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?(\.[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)+$
+                  policy:
+                    description: Nearest gives the first healthy site of the client's region. LeastLoaded shares
+                      among the region's sites by the room that they have.
+                    type: string
+                    default: Nearest
+                    enum:
+                    - Nearest
+                    - LeastLoaded
+                  weight:
+                    description: Its share of answers among equals. 0 drains it.
+                    type: integer
+                    default: 100
+                    maximum: 1000000
+                    minimum: 0
+                  capacity:
+                    description: Past this load, it leaves a share of its answers to the next site.
+                    type: object
+                    properties:
+                      connections:
+                        description: How many connections may be open.
+                        type: integer
+                        maximum: 2147483647
+                        minimum: 1
+                      bitsPerSecond:
+                        description: How much traffic it may carry, both ways together, such as 10G.
+                        maximum: 9007199254740992
+                        minimum: 1
+                        pattern: ^([1-9][0-9]{0,14}(?:\.[0-9]{1,3})?)([kMGT]?)$
+                        x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: set connections, bitsPerSecond or both
+                      rule: has(self.connections) || has(self.bitsPerSecond)
+                required:
+                - name
             required:
             - backends
             x-kubernetes-validations:
@@ -582,3 +626,24 @@ spec:
                   lastChangeMoved:
                     description: The fraction of slots that the last change of the table moved.
                     type: number
+              dns:
+                description: What became of `spec.dns`.
+                type: object
+                properties:
+                  name:
+                    description: The name that the service asks for.
+                    type: string
+                  state:
+                    description: What this site tells the name servers of it.
+                    type: string
+                    enum:
+                    - Serving
+                    - Drained
+                    - Down
+                    - Refused
+                  givenUp:
+                    description: The fraction of its answers that it leaves to others.
+                    type: number
+                required:
+                - name
+                - state

@@ -144,6 +144,22 @@ groups:
           summary: "The BGP session of {{ $labels.node }} with {{ $labels.peer }} is down."
           description: That router sends nothing through this node. The MaglevBGPPeer's status says why.
 
+      - alert: MaglevSiteNotHeard
+        expr: max by (zone, site) (maglev_dns_site_state{state="up"}) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The site {{ $labels.site }} of {{ $labels.zone }} is down or silent."
+          description: The MaglevZone's status says which, and why. A silent site's failures go unnoticed here.
+
+      - alert: MaglevNameServerStale
+        expr: min(maglev_dns_current) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A name server does not answer by the latest reports.
+          description: Its log says why. It keeps its last answers, so it follows no failure.
+
       - alert: MaglevNoOperator
         expr: absent(maglev_operator_leader == 1)
         for: 5m

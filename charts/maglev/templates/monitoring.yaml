@@ -7,7 +7,7 @@
 {{- end }}
 
 {{- if $monitoring.podMonitors }}
-{{- range $component := list "operator" "agent" }}
+{{- range $component := concat (list "operator" "agent") (ternary (list "dns") list (not (empty $.Values.site))) }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor

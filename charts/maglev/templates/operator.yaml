@@ -37,6 +37,9 @@ spec:
               "IN_CLUSTER_SERVICES" $operator.inClusterServices
               "IGNORE_EXCLUDE_LABEL" $operator.ignoreExcludeLabel
             ) | trim | nindent 12 }}
+            {{- if .Values.site }}
+            {{- include "maglev.env" (dict "SITE" .Values.site "DNS_REPLICAS" (.Values.dns).replicas) | trim | nindent 12 }}
+            {{- end }}
             {{- with $operator.extraEnv }}
             {{- toYaml . | nindent 12 }}
             {{- end }}

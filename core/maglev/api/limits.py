@@ -38,3 +38,15 @@ MAX_SOURCE_RANGES_PER_NAMESPACE = MAX_SOURCE_RANGES // 4
 # On one node: a backend there, or under NAT anywhere, for each frontend.
 MAX_TARGETS = 65_536
 MAX_TARGETS_PER_NAMESPACE = MAX_TARGETS // 4
+
+# Steering by DNS. One MaglevService has the addresses of all zones' name servers.
+MAX_ZONES = 4
+MAX_ADDRESSES_PER_NAME_SERVER = MAX_ADDRESSES_PER_SERVICE // MAX_ZONES
+MAX_SITES_PER_ZONE = 16
+MAX_REGIONS_PER_ZONE = 32
+# In all zones together, which must fit one ConfigMap.
+MAX_CLIENT_PREFIXES = 20_000
+MAX_NAMED_SERVICES = 4_096
+MAX_NAMED_SERVICES_PER_NAMESPACE = MAX_NAMED_SERVICES // 2
+# What gdnsd can choose among. Each site has an equal part.
+MAX_SERVICES_PER_NAME = 64

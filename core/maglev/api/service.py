@@ -1,6 +1,5 @@
 """The spec of a MaglevService. Each CEL rule has a twin in Python, for files and annotations."""
 
-from collections.abc import Hashable, Iterable
 from typing import Annotated, Literal, Self
 
 from pydantic import (
@@ -16,6 +15,7 @@ from pydantic import (
 )
 
 from maglev.api import limits
+from maglev.api.naming import DnsSpec
 from maglev.api.options import (
     Algorithm,
     DeliveryMode,
@@ -37,6 +37,7 @@ from maglev.base.schema import (
     SpecModel,
     UnicastAddress,
     cel,
+    check_distinct,
 )
 from maglev.base.spans import first_common
 
@@ -80,14 +81,6 @@ def _check_service_port(value: object) -> int | str:
     if type(value) is int and 0 < value < 2**16:
         return value
     raise ValueError("must be the name or the number (1 to 65535) of one of the Service's ports")
-
-
-def _check_distinct(field: str, values: Iterable[Hashable]) -> None:
-    seen = set()
-    for index, value in enumerate(values):
-        if value in seen:
-            raise FieldError(f"{field}[{index}]", f"duplicate: {value} is listed twice")
-        seen.add(value)
 
 
 ServicePort = Annotated[
@@ -369,13 +362,16 @@ class ServiceSpec(SpecModel):
     balance_by: BalanceBySpec | None = Field(
         default=None, description="Adjusts the backends' weights until their loads are even."
     )
+    dns: DnsSpec | None = Field(
+        default=None, description="A name in a MaglevZone, under which clients are steered to this service."
+    )
 
     @model_validator(mode="after")
     def _check_lists(self) -> Self:
-        _check_distinct("backends", (entry.name for entry in self.backends))
-        _check_distinct("addresses", self.addresses)
-        _check_distinct("ipFamilies", self.ip_families)
-        _check_distinct("ports", (f"{port.port}/{port.protocol}" for port in self.ports))
+        check_distinct("backends", (entry.name for entry in self.backends))
+        check_distinct("addresses", self.addresses)
+        check_distinct("ipFamilies", self.ip_families)
+        check_distinct("ports", (f"{port.port}/{port.protocol}" for port in self.ports))
         for protocol in Protocol:
             ranges = ((p.port, p.end_port) for p in self.ports if p.end_port and p.protocol is protocol)
             if common := first_common(ranges):

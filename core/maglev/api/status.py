@@ -1,4 +1,4 @@
-"""The `status` that the operator writes on a MaglevService, a MaglevPool and a MaglevBGPPeer."""
+"""The `status` that the operator writes on each kind of resource."""
 
 from enum import StrEnum
 from typing import Literal
@@ -100,6 +100,19 @@ class Balance(WireModel):
     )
 
 
+class NameState(StrEnum):
+    SERVING = "Serving"
+    DRAINED = "Drained"
+    DOWN = "Down"
+    REFUSED = "Refused"
+
+
+class NameStatus(WireModel):
+    name: str = Field(description="The name that the service asks for.")
+    state: NameState = Field(description="What this site tells the name servers of it.")
+    given_up: float = Field(0.0, description="The fraction of its answers that it leaves to others.")
+
+
 class ServiceStatus(WireModel):
     addresses: tuple[str, ...] = Field((), description="The virtual addresses that the service holds.")
     observed_generation: int = Field(0, description="The generation of the spec that was last read.")
@@ -109,6 +122,7 @@ class ServiceStatus(WireModel):
     nodes: NodeCounts = Field(NodeCounts(), description="How many nodes forward for the service.")
     backends: BackendCounts = Field(BackendCounts(), description="How many backends are in each state.")
     balance: Balance = Field(Balance(), description="How traffic is spread, as the nodes counted it.")
+    dns: NameStatus | None = Field(None, description="What became of `spec.dns`.")
 
 
 class PoolStatus(WireModel):
@@ -140,3 +154,29 @@ class PeerStatus(WireModel):
     sessions: tuple[NodeSession, ...] = Field(
         (), description=f"The first {MAX_SESSIONS_IN_STATUS} nodes, starting with those that have a fault."
     )
+
+
+class SiteState(StrEnum):
+    UP = "Up"
+    # Nobody hears its reports, but its addresses answer, so its last report stands.
+    SILENT = "Silent"
+    DOWN = "Down"
+
+
+class SiteStatus(WireModel):
+    name: str = Field(description="The site's name.")
+    state: SiteState = Field(description="Silent: it is not heard but answers, and its last report stands.")
+    names: int = Field(0, description="Names in its last report.")
+    same_zone: bool = Field(True, description="Whether it has the zone as this site has it.")
+    message: str | None = Field(None, description="Why its report cannot be read.")
+
+
+class ZoneStatus(WireModel):
+    observed_generation: int = Field(0, description="The generation of the spec that was last read.")
+    conditions: tuple[Condition, ...] = Field(
+        (), description="Accepted. Ready: this site's name server answers. Degraded: a site needs attention."
+    )
+    site: str | None = Field(None, description="Which of the sites this cluster is.")
+    names: int = Field(0, description="Names that this site serves.")
+    summary: str = Field("", description="The sites that are heard, as `heard/all`.")
+    sites: tuple[SiteStatus, ...] = Field((), description="Each site, as this site's name server sees it.")

@@ -1,6 +1,6 @@
 """The base of every document that users write, and the field types that they share."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, Self, get_args
 
@@ -80,6 +80,14 @@ class SpecModel(BaseModel):
 def cel(*rules: tuple[str, str]) -> dict[str, Any]:
     """Schema extras that make the API server check each (rule, message) when a resource is applied."""
     return {"x-kubernetes-validations": [{"rule": rule, "message": message} for rule, message in rules]}
+
+
+def check_distinct(field: str, values: Iterable[Hashable]) -> None:
+    seen = set()
+    for index, value in enumerate(values):
+        if value in seen:
+            raise FieldError(f"{field}[{index}]", f"duplicate: {value} is listed twice")
+        seen.add(value)
 
 
 def suggestion(word: str, known: list[str]) -> str:

@@ -32,7 +32,7 @@ _TEXTS = (
 )
 _NUMBERS = ("tableSize", "warmUpSeconds", "slowStartSeconds", "idleTimeoutSeconds")
 _LISTS = ("addresses", "ipFamilies", "sourceRanges", "portRanges")
-_DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy")
+_DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy", "dns")
 _SWITCHES = ("passiveHealth",)
 _OPTIONS = (*_TEXTS, *_NUMBERS, *_SWITCHES, *_LISTS, *_DOCUMENTS)
 _METALLB_OPTIONS = {"loadBalancerIPs": "addresses", "address-pool": "pool", "allow-shared-ip": "sharingKey"}

@@ -5,9 +5,10 @@ import math
 import time
 from collections import Counter
 from collections.abc import Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from maglev.api.status import Condition, ConditionType, NodeCounts, ServiceStatus
+from maglev.api.status import Condition, ConditionType, NameStatus, NodeCounts, ServiceStatus
+from maglev.base.problems import Problem
 from maglev.protocol.announcing import Announcers
 from maglev_kube.api import Api
 from maglev_kube.resources import MAGLEV_SERVICES
@@ -59,6 +60,14 @@ class _Memory:
     standing: tuple[SetView, Rollout, Condition] | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class NameOutcome:
+    """What became of a service's `dns`. It is served at its addresses even if that is refused."""
+
+    status: NameStatus
+    refusal: tuple[Problem, ...] = ()
+
+
 class StatusWriter:
     def __init__(
         self,
@@ -70,6 +79,8 @@ class StatusWriter:
         reports: Reports,
         recorder: Recorder,
     ) -> None:
+        # By the service's key. Whoever changes an entry calls `wake`.
+        self.names: dict[str, NameOutcome] = {}
         self._api = api
         self._interval = settings.status_interval_seconds
         # Ready must not flicker when a pod comes or goes, nor just before a dead node counts as unreachable.
@@ -140,6 +151,8 @@ class StatusWriter:
             return
         if (outcome.uid, outcome.generation) != (service.uid, service.generation):
             return
+        if named := self.names.get(key):
+            outcome = replace(outcome, warnings=(*named.refusal, *outcome.warnings))
         if published is None or published.spec is None:
             status: ServiceStatus | None = self._describe_refused(service, outcome)
         else:
@@ -215,6 +228,7 @@ class StatusWriter:
         details = {
             "addresses": tables.backend_set.addresses,
             "backends": counts,
+            "dns": self.names[service.key].status if service.key in self.names else None,
             "balance": balance(
                 tables,
                 traffic,
@@ -313,7 +327,7 @@ def _assemble(
 def _gist(status: ServiceStatus) -> object:
     """All of a status but its counters."""
     states = status.backends.model_copy(update={"draining_connections": 0})
-    return status.addresses, status.observed_generation, status.conditions, status.nodes, states
+    return status.addresses, status.observed_generation, status.conditions, status.nodes, states, status.dns
 
 
 def _positive(shares: dict[int, float]) -> dict[int, float]:

@@ -194,7 +194,9 @@ class ApiServer:
     def _install(self) -> None:
         self.client.create(NAMESPACES, {"metadata": {"name": NAMESPACE}})
         chart = PROJECT / "charts/maglev"
-        rendered = run(tools.path("helm"), "template", "maglev", chart, "--namespace", NAMESPACE)
+        rendered = run(
+            tools.path("helm"), "template", "maglev", chart, "--namespace", NAMESPACE, "--set=site=fra"
+        )
         rbac = [each for each in yaml.safe_load_all(rendered) if each and each["kind"] in RBAC_KINDS]
         crds = [yaml.safe_load(path.read_text()) for path in sorted((PROJECT / "crds").glob("*.yaml"))]
         for obj in (

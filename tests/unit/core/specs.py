@@ -5,6 +5,9 @@ HOST = {"backends": [{"address": "192.0.2.7"}], "ports": [{"port": 80}]}
 POOL = {"addresses": ["203.0.113.0/28"]}
 
 GOOD_SERVICES = [
+    WEB | {"dns": {"name": "www.lb.example.com", "capacity": {"connections": 1, "bitsPerSecond": "2.5G"}}},
+    WEB
+    | {"dns": {"name": "a.b", "policy": "LeastLoaded", "weight": 0, "capacity": {"bitsPerSecond": 10**10}}},
     WEB,
     HOST | {"forwarding": "IPIP"},
     WEB | {"delivery": "Direct"},
@@ -38,6 +41,26 @@ GOOD_SERVICES = [
 
 # Each with the field that the model names, and words of its message.
 BAD_SERVICES = [
+    *(
+        (WEB | {"dns": {"name": name}}, "spec.dns.name", "must be a DNS name")
+        for name in (
+            'a"}.example.com',
+            "a.example.com\n",
+            "*.example.com",
+            "a..com",
+            "www",
+            "a" * 64 + ".com",
+        )
+    ),
+    (WEB | {"dns": {"name": "a.b", "capacity": {}}}, "spec.dns.capacity", "set connections"),
+    *(
+        (
+            WEB | {"dns": {"name": "a.b", "capacity": {"bitsPerSecond": rate}}},
+            "spec.dns.capacity.bitsPerSecond",
+            "500M",
+        )
+        for rate in (0, "10Gi", "0G")
+    ),
     ({}, "spec.backends", "is required"),
     ({"backends": []}, "spec.backends", "at least 1"),
     ({"backends": "web"}, "spec.backends", "must be a list"),

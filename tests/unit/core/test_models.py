@@ -3,14 +3,17 @@ import pytest
 from devtools import crds
 from maglev.api.pool import PoolSpec
 from maglev.api.service import ServiceSpec
+from maglev.api.zone import ZoneSpec
 from maglev.base.problems import Refused
 from maglev.base.selector import LabelSelector
-from tests.unit.core import specs
+from tests.unit.core import specs, zones
 
 
 @pytest.mark.parametrize(
     ("model", "spec"),
-    [(ServiceSpec, spec) for spec in specs.GOOD_SERVICES] + [(PoolSpec, spec) for spec in specs.GOOD_POOLS],
+    [(ServiceSpec, spec) for spec in specs.GOOD_SERVICES]
+    + [(PoolSpec, spec) for spec in specs.GOOD_POOLS]
+    + [(ZoneSpec, spec) for spec in zones.GOOD_ZONES],
 )
 def test_a_good_spec_reads_back_the_same(model, spec):
     parsed = model.parse(spec)
@@ -20,7 +23,8 @@ def test_a_good_spec_reads_back_the_same(model, spec):
 @pytest.mark.parametrize(
     ("model", "spec", "field", "words"),
     [(ServiceSpec, *case) for case in specs.BAD_SERVICES]
-    + [(PoolSpec, *case) for case in specs.BAD_POOLS + specs.SUBTLY_BAD_POOLS],
+    + [(PoolSpec, *case) for case in specs.BAD_POOLS + specs.SUBTLY_BAD_POOLS]
+    + [(ZoneSpec, *case) for case in zones.BAD_ZONES + zones.SUBTLY_BAD_ZONES],
 )
 def test_a_bad_spec_is_refused_with_its_field_and_the_cause(model, spec, field, words):
     with pytest.raises(Refused) as refusal:

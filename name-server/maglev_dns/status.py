@@ -1,0 +1,55 @@
+"""What the name server serves on its pod's own address: health, metrics, its view, and `maglev resolve`."""
+
+import hashlib
+from http import HTTPStatus
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from maglev.base.addresses import parse_address
+from maglev.base.problems import Refused
+from maglev.protocol.sites import RESOLVE_PATH, VIEW_PATH
+from maglev_dns import metrics
+from maglev_dns.answering import Answering
+
+
+def application(answering: Answering) -> web.Application:
+    async def healthz(_: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def readyz(_: web.Request) -> web.Response:
+        # Old answers are better than none.
+        if answering.gdnsd.is_running:
+            return web.Response(text="ok\n")
+        return web.Response(status=HTTPStatus.SERVICE_UNAVAILABLE, text=f"{answering.view().fault}\n")
+
+    async def page(_: web.Request) -> web.Response:
+        statistics = await answering.gdnsd.statistics() if answering.gdnsd.is_running else {}
+        body = metrics.page(answering.view(), answering.own_offers(), statistics)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    async def view(request: web.Request) -> web.Response:
+        text = answering.view().model_dump_json()
+        tag = f'"{hashlib.sha256(text.encode()).hexdigest()[:16]}"'
+        if request.headers.get("If-None-Match") == tag:
+            return web.Response(status=HTTPStatus.NOT_MODIFIED)
+        return web.json_response(text=text, headers={"ETag": tag})
+
+    async def resolve(request: web.Request) -> web.Response:
+        try:
+            client = parse_address(request.query.get("client", ""))
+            found = answering.resolve(request.query.get("name", ""), client)
+        except (ValueError, Refused) as error:
+            return web.Response(status=HTTPStatus.NOT_FOUND, text=str(error))
+        return web.json_response(text=found.model_dump_json())
+
+    routes = {
+        "/healthz": healthz,
+        "/readyz": readyz,
+        "/metrics": page,
+        VIEW_PATH: view,
+        RESOLVE_PATH: resolve,
+    }
+    made = web.Application()
+    made.add_routes(web.get(path, handler) for path, handler in routes.items())
+    return made

@@ -1,0 +1,66 @@
+"""Reads what this site's name servers know of the other sites."""
+
+import asyncio
+from collections.abc import Callable
+from http import HTTPStatus
+
+import aiohttp
+from yarl import URL
+
+from maglev.protocol.sites import STATUS_PORT, VIEW_PATH, View
+from maglev_operator.watch.cluster import WatchedCluster
+
+POLL_SECONDS = 1.0
+TIMEOUT_SECONDS = 3.0
+# Failures in a row after which the last view no longer counts.
+PATIENCE = 5
+
+
+class Hearing:
+    def __init__(self, cluster: WatchedCluster, service_key: str, on_change: Callable[[], None]) -> None:
+        self.view: View | None = None
+        # Set once it is known whether there is one.
+        self.asked = asyncio.Event()
+        self._cluster = cluster
+        self._service_key = service_key
+        self._on_change = on_change
+        self._tag = ""
+
+    @property
+    def holders(self) -> dict[str, str]:
+        zones = self.view.zones.values() if self.view else ()
+        return {name: namespace for zone in zones for name, namespace in zone.holders.items()}
+
+    async def run(self) -> None:
+        failures, turn = 0, 0
+        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=TIMEOUT_SECONDS)) as session:
+            while True:
+                view, addresses = self.view, self._addresses()
+                try:
+                    if not addresses:
+                        raise ConnectionError
+                    view, failures = await self._read(session, addresses[turn % len(addresses)]), 0
+                except (aiohttp.ClientError, OSError, ValueError):
+                    failures, turn = failures + 1, turn + 1
+                    if failures >= PATIENCE:
+                        view, self._tag = None, ""
+                if view != self.view:
+                    self.view = view
+                    self._on_change()
+                self.asked.set()
+                await asyncio.sleep(POLL_SECONDS)
+
+    def _addresses(self) -> list[str]:
+        endpoints = (
+            e for each in self._cluster.slices_of(self._service_key) for e in each.get("endpoints") or ()
+        )
+        return sorted(e["addresses"][0] for e in endpoints if (e.get("conditions") or {}).get("ready", True))
+
+    async def _read(self, session: aiohttp.ClientSession, address: str) -> View | None:
+        url = URL.build(scheme="http", host=address, port=STATUS_PORT, path=VIEW_PATH)
+        async with session.get(url, headers={"If-None-Match": self._tag}, raise_for_status=True) as response:
+            if response.status == HTTPStatus.NOT_MODIFIED:
+                return self.view
+            view = View.model_validate_json(await response.read())
+            self._tag = response.headers.get("ETag", "")
+            return view

@@ -1,0 +1,129 @@
+"""Two name servers' exchanges over real sockets, with a host between them that changes what passes."""
+
+import asyncio
+import base64
+from contextlib import AsyncExitStack, aclosing
+from itertools import pairwise
+
+import aiohttp
+import pytest
+from aiohttp import web
+
+from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT
+from maglev_dns.exchange import Exchange, ExchangeError
+from maglev_dns.knowledge import Knowledge
+from maglev_dns.settings import NameServerSettings
+from tests.lab.harness.namespace import Namespace
+from tests.unit.core.zones import DOMAIN, offer, report, zone
+
+FRA, BETWEEN = "127.0.0.2", "127.0.0.3"
+OLD, NEW = (base64.b64encode(each * 32).decode() for each in (b"o", b"n"))
+
+
+class Sites:
+    """nyc reads fra's report."""
+
+    async def start(self, stack):
+        self.fra, self.nyc = (Knowledge(zone(), name) for name in ("fra", "nyc"))
+        self.fra.own = report(offer("192.0.2.80"))
+        self.served, self.reader = [
+            await stack.enter_async_context(
+                aclosing(Exchange(NameServerSettings(site=it.site), {DOMAIN: it}))
+            )
+            for it in (self.fra, self.nyc)
+        ]
+        self.use_secrets({"key": OLD}, {"key": OLD})
+        self.passed, self.change = [], lambda reply: reply
+        self._session = await stack.enter_async_context(aiohttp.ClientSession())
+        between = web.Application()
+        between.add_routes([web.post(REPORTS_PATH, self._pass_on)])
+        for application, address in ((self.served.application(), FRA), (between, BETWEEN)):
+            runner = web.AppRunner(application)
+            await runner.setup()
+            stack.push_async_callback(runner.cleanup)
+            await web.TCPSite(runner, address, REPORTS_PORT).start()
+
+    def use_secrets(self, served, reader):
+        self.served.use_secret(served)
+        self.reader.use_secret(reader)
+
+    async def read(self, site="fra"):
+        await self.reader.read(self.nyc, site, BETWEEN)
+
+    async def post(self, body):
+        async with self._session.post(f"http://{FRA}:{REPORTS_PORT}{REPORTS_PATH}", data=body) as response:
+            return response.status, await response.read()
+
+    async def _pass_on(self, request):
+        status, reply = await self.post(await request.read())
+        self.passed.append((await request.read(), reply))
+        return web.Response(status=status, body=self.change(reply))
+
+
+@pytest.fixture
+def run():
+    """Runs a coroutine function on two sites, in a network namespace of their own."""
+
+    async def on_sites(test):
+        async with AsyncExitStack() as stack:
+            await (sites := Sites()).start(stack)
+            await test(sites)
+
+    host = Namespace("sites")
+    try:
+        with host.entered():
+            yield lambda test: asyncio.run(on_sites(test))
+    finally:
+        host.close()
+
+
+def test_a_replayed_or_changed_report_is_refused_and_counts_as_silence(run):
+    async def test(sites):
+        await sites.read()
+        sites.fra.own = report(offer("192.0.2.80", healthy=False), serial=2)
+        await sites.read()
+        heard_at = sites.nyc.peers["fra"].heard_at
+        for change in (lambda _: sites.passed[0][1], lambda it: it[:-1] + bytes([it[-1] ^ 1]), lambda _: b""):
+            sites.change = change
+            with pytest.raises(ExchangeError, match="is forged or replayed"):
+                await sites.read()
+        assert (sites.nyc.reports(), sites.nyc.peers["fra"].heard_at) == ({"fra": sites.fra.own}, heard_at)
+
+    run(test)
+
+
+def test_a_request_that_is_replayed_unsigned_too_long_or_for_another_site_gets_no_report(run):
+    async def test(sites):
+        await sites.read()
+        assert await sites.post(sites.passed[0][0]) == (403, b"the message is a replay")
+        assert (await sites.post(b'{"domain": "lb.example.com"}'))[0] == 403
+        assert (await sites.post(bytes(10_000)))[0] == 413
+        with pytest.raises(ExchangeError, match="refuses: the signature is wrong"):
+            await sites.read("sin")
+
+    run(test)
+
+
+def test_a_signed_report_with_text_for_gdnsd_in_it_is_refused(run):
+    async def test(sites):
+        for field, value in (("name", f'a" }} .{DOMAIN}'), ("addresses", ('192.0.2.1", 1] }',))):
+            sites.fra.own = report(offer("192.0.2.80").model_copy(update={field: value}))
+            with pytest.raises(ExchangeError, match="is malformed"):
+                await sites.read()
+        assert sites.nyc.reports() == {}
+
+    run(test)
+
+
+def test_the_key_is_replaced_in_three_steps_with_the_sites_one_step_apart(run):
+    async def test(sites):
+        steps = [{"key": OLD}, {"key": OLD, "next": NEW}, {"key": NEW, "previous": OLD}, {"key": NEW}]
+        for before, after in pairwise(steps):
+            for pair in ((before, after), (after, before)):
+                sites.use_secrets(*pair)
+                await sites.read()
+        sites.use_secrets(steps[-1], steps[0])
+        with pytest.raises(ExchangeError, match="the signature is wrong"):
+            await sites.read()
+
+    run(test)
