@@ -11,6 +11,8 @@ import typer
 from maglev_cli import capture, live, plan, replay, simulate
 from maglev_cli.importing import import_settings
 from maglev_cli.output import CommandError, complain
+from maglev_cli.resolve import resolve
+from maglev_cli.simulate.dns import simulate_dns
 
 app = typer.Typer(
     name="maglev",
@@ -26,7 +28,11 @@ app.command()(live.doctor)
 app.command()(live.rotate_key)
 app.command()(capture.capture)
 app.command()(plan.plan)
-app.command()(simulate.simulate)
+app.command()(resolve)
+simulations = typer.Typer()
+simulations.callback(invoke_without_command=True)(simulate.simulate)
+simulations.command("dns")(simulate_dns)
+app.add_typer(simulations, name="simulate", subcommand_metavar="[dns]")
 app.command()(replay.replay)
 app.command("import")(import_settings)
 

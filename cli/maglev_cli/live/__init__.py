@@ -14,6 +14,7 @@ from maglev_cli.live.options import (
     PortOption,
     ProtocolOption,
     SystemNamespaceOption,
+    address_option,
     complete_service,
     flow_filter,
 )
@@ -123,6 +124,14 @@ def doctor(
         str | None,
         typer.Option(help="With --preflight, an image with a shell, to read each node's links with."),
     ] = None,
+    resolver: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="The resolver through which to check each zone's delegation.",
+            show_default="this machine's",
+        ),
+    ] = None,
     output: FormatOption = Format.TEXT,
     context: ContextOption = None,
     kubeconfig: KubeconfigOption = None,
@@ -134,11 +143,12 @@ def doctor(
 
     if image and not preflight:
         raise CommandError("--image is only for --preflight")
+    resolver = None if resolver is None else str(address_option("--resolver", resolver))
     ClusterChoice(kubeconfig, context, None, maglev_namespace).run(
         lambda cluster: (
             show_obstacles(cluster, nodes, image, output)
             if preflight
-            else show_findings(cluster, nodes, output)
+            else show_findings(cluster, nodes, output, resolver)
         )
     )
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from maglev.api.options import Protocol
+from maglev.base.addresses import Address, parse_address
 from maglev_cli.live.target import SYSTEM_NAMESPACE, ClusterChoice
 from maglev_cli.output import CommandError
 
@@ -65,6 +66,13 @@ ClientsOption = Annotated[
 AddressOption = Annotated[str | None, typer.Option(metavar="VIP", help="Only to this virtual address.")]
 PortOption = Annotated[int | None, typer.Option(min=1, max=65535, help="Only to this port of the service.")]
 ProtocolOption = Annotated[Protocol | None, typer.Option(case_sensitive=False, help="Only this protocol.")]
+
+
+def address_option(option: str, text: str) -> Address:
+    try:
+        return parse_address(text)
+    except ValueError as error:
+        raise CommandError(f"{option}: {error}") from None
 
 
 def flow_filter(

@@ -19,6 +19,7 @@ _KINDS: dict[str, tuple[str, type[SpecModel]]] = {
     "MaglevPool": (GROUP, shapes.OwnObject),
     "MaglevBackendSet": (GROUP, shapes.OwnObject),
     "MaglevBGPPeer": (GROUP, shapes.OwnObject),
+    "MaglevZone": (GROUP, shapes.OwnObject),
     "Service": ("", shapes.Service),
     "EndpointSlice": ("discovery.k8s.io", shapes.EndpointSlice),
     "Endpoints": ("", shapes.Endpoints),
@@ -26,7 +27,7 @@ _KINDS: dict[str, tuple[str, type[SpecModel]]] = {
     "Node": ("", shapes.Node),
     "Namespace": ("", shapes.Object),
 }
-_CLUSTER_SCOPED = ("MaglevPool", "MaglevBGPPeer", "Node", "Namespace")
+_CLUSTER_SCOPED = ("MaglevPool", "MaglevBGPPeer", "MaglevZone", "Node", "Namespace")
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +66,10 @@ class Manifests:
 
     def get(self, kind: str, namespace: str, name: str) -> Manifest | None:
         return self._objects[kind].get((namespace, name))
+
+    def labels_of_namespace(self, name: str) -> dict[str, str]:
+        found = self.get("Namespace", "", name)
+        return (found.labels if found else {}) | {"kubernetes.io/metadata.name": name}
 
     def _add(self, file: str, document: object) -> None:
         if isinstance(document, list):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from maglev.api.backendset import BackendSet
+from maglev.api.naming import DnsSpec
 from maglev.api.pool import PoolSpec
 from maglev.api.service import ServiceSpec
 from maglev.base.addresses import Family, canonical, family_of
@@ -33,6 +34,8 @@ class PlannedService:
     name: str
     backend_set: BackendSet
     frontends: tuple[Frontend, ...]
+    manifest: Manifest
+    dns: DnsSpec | None
 
 
 @dataclass(slots=True)
@@ -189,7 +192,9 @@ class _Planning:
         self._outcome.warnings += map(manifest.describe, warnings)
         frontends = build_frontends(plan.backend_set)
         self._outcome.services.append(
-            PlannedService(manifest.namespace, manifest.name, plan.backend_set, frontends)
+            PlannedService(
+                manifest.namespace, manifest.name, plan.backend_set, frontends, manifest, applicant.spec.dns
+            )
         )
 
     def _request(self, applicant: _Applicant) -> tuple[Request, list[Family]]:
@@ -202,8 +207,7 @@ class _Planning:
             addresses = (*spec.addresses, *(each for each in applicant.held if family_of(each) in unnamed))
             unassigned = sorted(unnamed - set(map(family_of, addresses)))
             spec, families = spec.model_copy(update={"pool": None, "addresses": addresses}), ()
-        namespace = self._manifests.get("Namespace", "", manifest.namespace)
-        labels = (namespace.labels if namespace else {}) | {"kubernetes.io/metadata.name": manifest.namespace}
+        labels = self._manifests.labels_of_namespace(manifest.namespace)
         ports = wanted_ports(spec, services, applicant.previous)
         request = Request(manifest.namespace, manifest.name, spec, families, ports, labels, applicant.held)
         service = self._load_balancer_of(manifest)

@@ -35,6 +35,7 @@ def plan(
     """Show what the nodes would forward by, without a cluster."""
     from maglev_cli.offline.manifests import read_manifests
     from maglev_cli.offline.planning import plan_manifests
+    from maglev_cli.offline.zones import check_names
     from maglev_cli.plan.against import add_movement, read_baseline
     from maglev_cli.plan.document import describe, for_printing
     from maglev_cli.plan.text import print_plan
@@ -44,12 +45,14 @@ def plan(
     if "-" in files and "-" in (against or ()):
         raise CommandError("-f and --against cannot both read standard input")
     baseline = read_baseline(against) if against else None
-    outcome = plan_manifests(read_manifests(files), baseline.backend_sets if baseline else None)
+    manifests = read_manifests(files)
+    outcome = plan_manifests(manifests, baseline.backend_sets if baseline else None)
     document = describe(outcome.services)
     # A refused service goes on serving, and must not be shown as removed.
     if baseline and not outcome.errors:
         add_movement(document, baseline.document)
 
+    check_names(manifests, outcome)
     if not outcome.services and not outcome.errors:
         nothing = f"{', '.join(files)}: no MaglevService, and no Service of type LoadBalancer"
         outcome.warnings += outcome.left_out or [nothing]

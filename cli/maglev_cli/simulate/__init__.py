@@ -70,6 +70,11 @@ def simulate(
     from maglev_cli.simulate.trace import read_trace
 
     _refuse_idle_options(context, is_loop=balance_by is not None)
+    if context.invoked_subcommand:
+        sources = map(context.get_parameter_source, context.params)
+        if any(each and each.name == "COMMANDLINE" for each in sources):
+            raise CommandError(f"write the options after `{context.invoked_subcommand}`")
+        return
     if plot:
         drawing.check_can_draw(plot)
     if balance_by:

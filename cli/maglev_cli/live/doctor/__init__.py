@@ -1,5 +1,7 @@
 """`maglev doctor`: gathers the facts. `nodes` and `resources` have the rules."""
 
+from http import HTTPStatus
+
 from maglev.protocol.inspection import Checkup, CheckupQuestion
 from maglev.protocol.roster import ROSTER_CONFIG_MAP, ROSTER_KEY, Roster
 from maglev_cli.live.cluster import LiveCluster
@@ -7,6 +9,7 @@ from maglev_cli.live.doctor.findings import Finding, conclude, warning
 from maglev_cli.live.doctor.nodes import diagnose, diagnose_operator
 from maglev_cli.live.doctor.resources import diagnose_pools, diagnose_services
 from maglev_cli.live.doctor.service_lb import NAME_LABEL, diagnose_service_lb
+from maglev_cli.live.doctor.zones import diagnose_zones
 from maglev_cli.live.unclaimed import find_unclaimed
 from maglev_cli.output import Format
 from maglev_kube.api import ApiError, Selection
@@ -17,12 +20,15 @@ from maglev_kube.resources import (
     NODES,
     POOLS,
     SERVICES,
+    ZONES,
     Object,
     Resource,
 )
 
 
-async def show_findings(cluster: LiveCluster, nodes: list[str] | None, output: Format) -> None:
+async def show_findings(
+    cluster: LiveCluster, nodes: list[str] | None, output: Format, resolver: str | None = None
+) -> None:
     answers = await cluster.ask(CheckupQuestion(), Checkup, nodes)
     findings = [diagnose_operator(await cluster.pods("operator"), cluster.system_namespace)]
 
@@ -30,6 +36,9 @@ async def show_findings(cluster: LiveCluster, nodes: list[str] | None, output: F
         try:
             return await cluster.api.list(Selection(resource, labels=labels, fields=fields))
         except ApiError as error:
+            # An older release has no zones.
+            if error.status == HTTPStatus.NOT_FOUND and resource is ZONES:
+                return []
             if not error.is_rejection:
                 raise
             findings.append(
@@ -50,6 +59,7 @@ async def show_findings(cluster: LiveCluster, nodes: list[str] | None, output: F
         findings += (
             warning("services", *each) for each in (await find_unclaimed(cluster.api, None)).values()
         )
+        findings += await diagnose_zones(await every(ZONES), resolver)
         if daemons := await every(DAEMON_SETS, labels=NAME_LABEL):
             findings += diagnose_service_lb(daemons, await every(SERVICES, fields="spec.type=LoadBalancer"))
     conclude([*findings, *diagnose(answers.by_node, answers.failures, cluster.system_namespace)], output)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Iterable
+from http import HTTPStatus
 
 from rich.console import Console
 from rich.live import Live
@@ -12,12 +13,12 @@ from maglev.api.status import ServiceStatus
 from maglev.protocol.inspection import Traffic, TrafficQuestion
 from maglev_cli.live.cluster import AgentsUnavailableError, LiveCluster, holders_of
 from maglev_cli.live.status.freshness import why_stale
-from maglev_cli.live.status.view import BackendRow, Listing, Overview, draw_list, draw_service
+from maglev_cli.live.status.view import BackendRow, Listing, Overview, ZoneOverview, draw_list, draw_service
 from maglev_cli.live.unclaimed import find_unclaimed
 from maglev_cli.live.units import some
 from maglev_cli.output import Format, print_document
 from maglev_kube.api import ApiError, Selection
-from maglev_kube.resources import MAGLEV_SERVICES, Object
+from maglev_kube.resources import MAGLEV_SERVICES, ZONES, Object
 
 WATCH_SECONDS = 2.0
 # Wide enough for any table, so that none is cut when the output is not a terminal.
@@ -40,6 +41,7 @@ async def show_status(
         return Listing(
             items=tuple(_overview_of(each, stale) for each in listed),
             unclaimed=tuple(map(": ".join, (await find_unclaimed(cluster.api, namespace)).values())),
+            zones=await _read_zones(cluster) if all_namespaces else (),
         )
 
     redraws = watch and console.is_terminal and output is Format.TEXT
@@ -72,6 +74,22 @@ async def show_status(
                     raise
                 stale = {"stale": f"This is out of date: {error}"}
                 services = Listing(items=tuple(each.model_copy(update=stale) for each in services.items))
+
+
+async def _read_zones(cluster: LiveCluster) -> tuple[ZoneOverview, ...]:
+    """None for a user who may not list them, or from a release that has none."""
+    try:
+        listed = await cluster.api.list(Selection(ZONES))
+    except ApiError as error:
+        if error.status not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
+            raise
+        return ()
+    return tuple(
+        ZoneOverview(
+            name=each["metadata"]["name"], domain=each["spec"]["domain"], status=each.get("status", {})
+        )
+        for each in listed
+    )
 
 
 def _overview_of(service: Object, stale: str | None) -> Overview:

@@ -8,7 +8,7 @@ from rich.text import Text
 
 from maglev.api.backendset import BackendState
 from maglev.api.options import Algorithm, Forwarding
-from maglev.api.status import Condition, ConditionType, ServiceStatus
+from maglev.api.status import Condition, ConditionType, NameStatus, ServiceStatus, ZoneStatus
 from maglev.base.wire import WireModel
 from maglev_cli.live.units import quantity, some
 from maglev_cli.output import printable
@@ -55,18 +55,28 @@ class Overview(WireModel):
         return next((each for each in self.status.conditions if each.type == kind), unknown)
 
 
+class ZoneOverview(WireModel):
+    name: str
+    domain: str
+    status: ZoneStatus
+
+
 class Listing(WireModel):
     items: tuple[Overview, ...]
     # Services of type LoadBalancer that nobody serves, each with the cure.
     unclaimed: tuple[str, ...] = ()
+    # Only across all namespaces.
+    zones: tuple[ZoneOverview, ...] = ()
 
 
 def draw_list(listing: Listing, with_namespaces: bool) -> RenderableType:
     services, hints = listing.items, [_note(f"{each[0].upper()}{each[1:]}.") for each in listing.unclaimed]
+    zones: list[RenderableType] = ["", _zone_table(listing.zones)] if listing.zones else []
     if not services:
         return Group(
             Text("There is no MaglevService." if with_namespaces else "No MaglevService here; try -A."),
             *hints,
+            *zones,
         )
     table = _table("NAME", "ADDRESSES", "STATE", "ANNOUNCED", "NODES", "BACKENDS", "OPEN")
     for each in services:
@@ -81,7 +91,25 @@ def draw_list(listing: Listing, with_namespaces: bool) -> RenderableType:
             str(status.balance.open_connections),
         )
     notes = map(_note, sorted({each.note for each in services if each.note}))
-    return Group(*_staleness(services[0]), table, *notes, *hints)
+    return Group(*_staleness(services[0]), table, *notes, *hints, *zones)
+
+
+def _zone_table(zones: Sequence[ZoneOverview]) -> Table:
+    table = _table("ZONE", "DOMAIN", "STATE", "NAMES", "SITES")
+    for zone in zones:
+        sites = (
+            f"{each.name} {'(this one)' if each.name == zone.status.site else each.state}"
+            + " with another zone" * (not each.same_zone)
+            for each in zone.status.sites
+        )
+        like_a_service = ServiceStatus(conditions=zone.status.conditions)
+        state = _state(Overview(namespace="", name=zone.name, status=like_a_service))
+        table.add_row(zone.name, zone.domain, state, str(zone.status.names), ", ".join(sites) or "-")
+    return table
+
+
+def _name(dns: NameStatus) -> str:
+    return f"{dns.name}: {dns.state}" + f", giving up {dns.given_up:.0%} of its answers" * bool(dns.given_up)
 
 
 def draw_service(service: Overview) -> RenderableType:
@@ -90,6 +118,7 @@ def draw_service(service: Overview) -> RenderableType:
         "Addresses": ", ".join(status.addresses) or "none",
         "Ports": some(list(service.ports), 12),
         "Announced": announced.message or announced.reason,
+        "DNS": _name(status.dns) if status.dns else "",
         "Nodes": f"{status.nodes.programmed} of {status.nodes.wanted} forward by the same, newest tables",
         "Balancing": f"{service.algorithm}, forwarded by {service.forwarding}" if service.algorithm else "",
         "Backends": _backend_counts(status),
