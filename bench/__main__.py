@@ -9,6 +9,7 @@ BENCHMARKS = {
     "tables": ("bench.tables", "building tables, beside a plain C loop"),
     "ranges": ("bench.ranges", "programming a range of ports, beside a single port"),
     "migration": ("bench.migration", "changing the version of a million pinned flows"),
+    "dns": ("bench.dns", "failing over between three sites, with one name and with a thousand"),
     "control": ("bench.control", "the operator and the agents, against a real API server"),
 }
 

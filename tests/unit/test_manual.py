@@ -20,7 +20,9 @@ def test_links_and_paths_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / path if path else page
         assert target.exists() and (not anchor or anchor in anchors(target)), f"{path}#{anchor}"
-    for path in re.findall(r"`((?:core|operator|node-agent|tests|docs|e2e|devtools)/[\w./-]*)`", text):
+    for path in re.findall(
+        r"`((?:core|operator|node-agent|name-server|tests|docs|e2e|devtools)/[\w./-]*)`", text
+    ):
         assert (ROOT / path).exists(), path
 
 

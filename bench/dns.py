@@ -1,0 +1,102 @@
+"""`python -m bench dns`: how soon other sites follow a change, with one name and with many."""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+
+from maglev_kube.resources import MAGLEV_SERVICES
+from tests.lab.harness.sites import DOMAIN, Internet, Site, addresses_in, query
+from tests.lab.harness.waiting import wait_until
+
+SETTLE_SECONDS = 600
+
+
+def _seconds_until(internet: Internet, site: Site, began: float) -> float:
+    """Until both name servers outside the first site give Europe that site."""
+    wanted = (internet.www[site].vip,)
+    for server in internet.sites[1:]:
+        ask = partial(query, internet.europe, server.name_servers[0])
+        wait_until(lambda ask=ask: addresses_in(ask()) == wanted, f"{server} gives {site}")  # type: ignore[misc]
+    return time.monotonic() - began
+
+
+def _lose_last_pod(internet: Internet) -> float:
+    fra, began = internet.fra, time.monotonic()
+    fra.pod.ready = False
+    fra.publish()
+    seconds = _seconds_until(internet, internet.nyc, began)
+    fra.pod.ready = True
+    return seconds
+
+
+def _drain(internet: Internet) -> float:
+    began = time.monotonic()
+    internet.fra.apply_zone(internet.zone(drained=(internet.fra,)))
+    seconds = _seconds_until(internet, internet.nyc, began)
+    internet.fra.apply_zone(internet.zone())
+    return seconds
+
+
+def _cut_off(internet: Internet) -> float:
+    began = time.monotonic()
+    with internet.cut_off(internet.fra):
+        return _seconds_until(internet, internet.nyc, began)
+
+
+EVENTS: dict[str, Callable[[Internet], float]] = {
+    "a service loses its last pod": _lose_last_pod,
+    "a site is drained": _drain,
+    "a site is cut off": _cut_off,
+}
+
+
+def _measure(internet: Internet, rounds: int) -> None:
+    for name, event in EVENTS.items():
+        times = []
+        for number in range(rounds):
+            # At another point of the name servers' rhythm each time.
+            time.sleep(1 + number / rounds / 2)
+            times.append(event(internet))
+            _seconds_until(internet, internet.fra, 0)
+        print(f"  {name:30} median {statistics.median(times):.2f} s, worst {max(times):.2f} s", flush=True)
+
+
+def _crowd(internet: Internet, names: int, prefixes: int) -> None:
+    """Each site serves each name, with a pod that the events leave alone."""
+    internet.more_clients = [f"10.{n // 128}.{n % 128 * 2}.0/24" for n in range(prefixes)]
+    internet.apply_zone()
+    for site in internet.sites:
+        backend = site.serve(2, f"crowd.{DOMAIN}")
+        backend.pods[:] = [site.lab.add_pod(site.lab.nodes[0])]
+        for n in range(names):
+            spec = {
+                "backends": [{"service": backend.name}],
+                "addresses": [site.vips(1000 + n)[1]],
+                "tableSize": 101,
+            }
+            spec["dns"] = {"name": f"n{n}.{DOMAIN}"}
+            site.put(MAGLEV_SERVICES, {"metadata": {"namespace": "default", "name": f"n{n}"}, "spec": spec})
+
+    def is_served(site: Site) -> bool:
+        statuses = (site.lab.operator.status(f"default/n{n}").dns for n in range(names))
+        time.sleep(1)
+        return all(each and each.state == "Serving" for each in statuses)
+
+    for site in internet.sites:
+        wait_until(partial(is_served, site), f"{site} serves every name", SETTLE_SECONDS)
+
+
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench dns", description=__doc__)
+    parser.add_argument("--rounds", type=int, default=6)
+    parser.add_argument("--names", type=int, default=1000, choices=range(2001), metavar="0..2000")
+    parser.add_argument("--prefixes", type=int, default=10_000)
+    options = parser.parse_args(arguments)
+    with Internet() as internet:
+        print("one name:")
+        _measure(internet, options.rounds)
+        _crowd(internet, options.names, options.prefixes)
+        print(f"{options.names} more names in each site, and {options.prefixes} more client prefixes:")
+        _measure(internet, options.rounds)
