@@ -16,7 +16,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 ROOT = Path(__file__).parent
 ZIG_CC = [sys.executable, "-m", "ziglang", "cc", "-Wall", "-Wextra", "-Werror"]
 # As in node-agent/bpf/state/flow.h.
-STATE_VERSIONS = (1, 2)
+STATE_VERSIONS = (1, 2, 3)
 
 
 def compile_bpf(source: Path, output: Path, *options: str) -> None:

@@ -28,7 +28,7 @@ def main(arguments: list[str]) -> None:
         assert spec is not None
         hold_flows(node, spec, flows)
         with Herd(lab, service.vips, 100, per_tick=5) as herd, Stream(lab, service.vip) as stream:
-            for version in (2, 1):
+            for version in (1, 3):
                 node.stop_agent()
                 began = time.monotonic()
                 node.start_agent(state_version=version)

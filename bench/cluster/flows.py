@@ -6,14 +6,18 @@ from maglev.api.backendset import BackendSet
 from maglev.api.options import Protocol
 from maglev.tables import build_frontends
 from maglev.tables.handoff import slot_of
-from maglev_agent.bpf import layout
+from maglev_agent.bpf import layout, libbpf
+from maglev_agent.bpf.layout import Records
+from maglev_agent.bpf.loader import load_object
+from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.keys import flow_hashes
-from maglev_agent.dataplane.plane import now_nanoseconds, now_seconds
+from maglev_agent.dataplane.plane import DataPlane, now_nanoseconds, now_seconds
 from maglev_agent.dataplane.tables import key_of
 from maglev_agent.dataplane.targets import frontend_of_target
 from tests.lab.harness.node import Node
 
 FIRST_CLIENT = 0x64400000
+_HASH = 1
 
 
 def hold_flows(node: Node, backend_set: BackendSet, count: int) -> None:
@@ -41,18 +45,27 @@ def hold_flows(node: Node, backend_set: BackendSet, count: int) -> None:
     hashes = flow_hashes(plane.settings["hash_key"], keys)
     numbers = target_at_slot[slot_of(hashes, len(target_at_slot))]
     chosen = np.flatnonzero(numbers >= 0)[:count]
-    keys, hashes, numbers = keys[chosen], hashes[chosen], numbers[chosen]
+    keys, numbers = keys[chosen], numbers[chosen]
 
-    flows = np.zeros(count, plane.flow_type)
+    flows = np.zeros(count, layout.FLOW)
     flows["pod"], flows["pod_port"] = targets["address"][numbers], targets["port"][numbers]
     flows["target"], flows["target_serial"] = numbers, targets["serial"][numbers]
     flows["born"], flows["seen"], flows["client_port"] = now_nanoseconds(), now_seconds(), 40000
     flows["flags"] = layout.C.FLOW_ESTABLISHED | layout.C.FLOW_ANSWERED
-    if plane.state_version == 1:
-        flows["flow_hash"] = hashes
-    plane.maps["tcp_flows"].put_all(keys, flows)
+    _migrate_into(plane, keys, flows)
 
-    replies = np.zeros(count, layout.REPLY)
-    replies["vip"], replies["port"], replies["client_port"] = keys["server"], frontend.port, 40000
-    keys["server"], keys["server_port"] = flows["pod"], flows["pod_port"]
-    plane.maps["tcp_replies"].put_all(keys, replies)
+
+def _migrate_into(plane: DataPlane, keys: Records, flows: Records) -> None:
+    """The programs store the flows themselves, in whichever form the node has, as if from version 2."""
+    sizes = (layout.FLOW_KEY.itemsize, layout.FLOW.itemsize, len(keys))
+    source = Map(libbpf.call("bpf_map_create", _HASH, b"flows", *sizes, None))
+    source.put_all(keys, flows)
+    maps, programs = load_object(
+        layout.object_path("maglev", plane.state_version),
+        {},
+        plane.maps | {"outgoing_tcp_flows": source},
+        constants={"has_outgoing_maps": True, "outgoing_versions": 2 << 8 * layout.C.TABLE_TCP},
+    )
+    maps["migration"].view(layout.WORD)[0] = layout.C.MIGRATION_COPYING
+    plane.programs |= programs
+    plane.command(layout.C.COMMAND_MIGRATE, keys)

@@ -1,14 +1,14 @@
 """What is measured: for each case, its traffic and the programs that take turns at it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from bench.packets import ours
+from bench.packets import baseline, ours
 from bench.packets.driver import TC_CONTINUE, XDP_PASS, Driver, Subject, Traffic
 from bench.packets.frames import ACK, SYN, tcp
 from bench.packets.katran import Katran
-from maglev.api.options import Tracking
-from maglev_agent.desired.wanted import LocalPod
+from maglev.api.options import Forwarding, HashOn, Tracking
 from maglev_agent.offline import OfflineNode
 
 MILLION = 1_000_000
@@ -20,53 +20,84 @@ MANY_FLOWS = Traffic(tcp(CLIENT, VIP, ACK), sources=MILLION)
 SHUFFLED_FLOWS = replace(MANY_FLOWS, step=618_033)
 
 
+class Leg(NamedTuple):
+    subject: Subject
+    traffic: Traffic
+
+
 @dataclass(frozen=True)
 class Case:
     name: str
-    traffic: Traffic
-    subjects: dict[str, Subject]
+    # Each program's figure is the sum of its legs.
+    legs: dict[str, list[Leg]]
+    # Packets a round, rounds that do not count, and rounds that do, where the command's cannot serve.
+    schedule: tuple[int, int, int] | None = None
+
+
+def one_hook(name: str, traffic: Traffic, subjects: Mapping[str, Subject]) -> Case:
+    return Case(name, {program: [Leg(subject, traffic)] for program, subject in subjects.items()})
 
 
 def balancer(node: OfflineNode) -> Subject:
-    return Subject(node.plane.programs["maglev_xdp"], hook="xdp_frags")
+    return ours.programs_of(node).balancer()
 
 
-def cases_beside_katran(driver: Driver, katran: Katran | None, *, shuffled: bool) -> Iterator[Case]:
+def _with_options() -> dict[str, Subject]:
+    plain = ours.backend_set()
+    ranges = (*(f"{100 + step}.0.0.0/16" for step in range(-15, 16)), "100.64.0.0/10")
+    # The traffic's port is not the range's first, which is found more quickly.
+    ports = (plain.ports[0].model_copy(update={"port": 1, "end_port": 10_000}),)
+    options: dict[str, dict[str, object]] = {
+        "udp-tunnel": {"forwarding": Forwarding.GRE_IN_UDP},
+        "source-ranges": {"source_ranges": ranges},
+        "client-ip": {"hash_on": HashOn.CLIENT_IP},
+        "port-range": {"ports": ports},
+    }
+    return {
+        f"maglev-{name}": balancer(ours.ingress(plain.model_copy(update=fields)))
+        for name, fields in options.items()
+    }
+
+
+def ingress_cases(driver: Driver, katran: Katran | None, first: baseline.Baseline | None) -> Iterator[Case]:
     subjects = {
         "floor": Subject(driver.programs["floor_xdp"]),
         "maglev": balancer(ours.ingress(ours.backend_set())),
         "maglev-full": balancer(ours.ingress(ours.backend_set(tracking=Tracking.FULL))),
     }
+    if first:
+        subjects[baseline.NAME] = first.ingress.balancer()
+        subjects[f"{baseline.NAME}-full"] = first.tracking_ingress.balancer()
     if katran:
         subjects["katran"] = katran.subject
-    yield Case("hot", Traffic(tcp(CLIENT, VIP, ACK)), subjects)
+    with_options = subjects | _with_options()
+    yield one_hook("hot", Traffic(tcp(CLIENT, VIP, ACK)), with_options)
     if katran:
         katran.warm(driver, MANY_FLOWS)
-    yield Case("million", MANY_FLOWS, subjects)
-    if shuffled:
-        yield Case("shuffled", SHUFFLED_FLOWS, subjects)
-    yield Case("syn-flood", Traffic(tcp(("16.0.0.0", 40000), VIP, SYN), sources=2**30), subjects)
+    yield one_hook("million", MANY_FLOWS, subjects)
+    yield one_hook("million-shuffled", SHUFFLED_FLOWS, with_options)
+    yield one_hook("syn-flood", Traffic(tcp(("16.0.0.0", 40000), VIP, SYN), sources=2**30), subjects)
 
 
 def further_cases(driver: Driver) -> Iterator[Case]:
     floor = Subject(driver.programs["floor_xdp"])
     horizon = ours.ingress(ours.backend_set(horizon=ours.BACKENDS // 10))
-    yield Case("horizon", MANY_FLOWS, {"floor": floor, "maglev": balancer(horizon)})
+    yield one_hook("horizon", MANY_FLOWS, {"floor": floor, "maglev": balancer(horizon)})
 
     plain = ours.ingress(ours.backend_set())
     over_ipv6 = Traffic(
         tcp(("2001:db8:c::", 40000), (ours.VIPS[1], ours.PORT), ACK, length=126), sources=MILLION
     )
-    yield Case("ipv6", over_ipv6, {"floor": floor, "maglev": balancer(plain)})
+    yield one_hook("ipv6", over_ipv6, {"floor": floor, "maglev": balancer(plain)})
 
     sets = (
         ours.backend_set((ours.address_after(ours.VIPS[0], number),), active=10) for number in range(1000)
     )
     spread = Traffic(MANY_FLOWS.frame, sources=MILLION, destinations=1000)
-    yield Case("frontends", spread, {"floor": floor, "maglev": balancer(ours.ingress(*sets))})
+    yield one_hook("frontends", spread, {"floor": floor, "maglev": balancer(ours.ingress(*sets))})
 
     passing = {"empty": driver.programs["empty_xdp"], "maglev": plain.plane.programs["maglev_xdp"]}
-    yield Case(
+    yield one_hook(
         "not-ours",
         Traffic(tcp(CLIENT, ("192.0.2.1", 22), ACK), sources=MILLION),
         {
@@ -74,46 +105,13 @@ def further_cases(driver: Driver) -> Iterator[Case]:
             for name, program in passing.items()
         },
     )
-    yield from _holder_cases(driver, floor)
-
-
-def holder() -> OfflineNode:
-    """A node with the service's one pod."""
-    node, pod = ours.node("node-0"), ours.backend(0)
-    node.use_pods([LocalPod("bench", "pod-0", "pod-0", pod.addresses)])
-    node.program("bench", "web", ours.backend_set(active=1))
-    return node
-
-
-def establish(node: OfflineNode, client: tuple[str, int]) -> bytes:
-    """Takes a connection through its handshake, and returns a frame of the pod's."""
-    pod, programs = (ours.backend(0).addresses[0], 8080), node.plane.programs
-    programs["maglev_xdp"].run(tcp(client, VIP, SYN, numbers=(0, 0)))
-    programs["maglev_egress"].run(tcp(pod, client, SYN | ACK, numbers=(0, 1), length=54))
-    programs["maglev_xdp"].run(tcp(client, VIP, ACK))
-    return tcp(pod, client, ACK)
-
-
-def _holder_cases(driver: Driver, floor: Subject) -> Iterator[Case]:
-    node = holder()
-    reply, programs = establish(node, CLIENT), node.plane.programs
-    tunnelled = ours.ingress(ours.backend_set(active=1)).run(tcp(CLIENT, VIP, ACK, length=94)).frame
-    yield Case(
-        "holder-xdp",
-        Traffic(tunnelled),
-        {"floor": floor, "maglev": Subject(programs["maglev_xdp"], XDP_PASS, hook="xdp_frags")},
-    )
-
-    empty = Subject(driver.programs["empty_tc"], TC_CONTINUE, changes_packets=False, hook="tc")
-    for name, frame, program in (
-        ("holder-in", tcp(CLIENT, VIP, ACK), "maglev_ingress"),
-        ("holder-out", reply, "maglev_egress"),
-    ):
-        yield Case(
-            name,
-            Traffic(frame),
-            {"empty": empty, "maglev": Subject(programs[program], TC_CONTINUE, hook="tc")},
-        )
+    programs = ours.holder().plane.programs
     for name, program in (("not-ours-in", "maglev_ingress"), ("not-ours-out", "maglev_egress")):
-        passing = Subject(programs[program], TC_CONTINUE, changes_packets=False, hook="tc")
-        yield Case(name, Traffic(tcp(("192.0.2.1", 22), CLIENT, ACK)), {"empty": empty, "maglev": passing})
+        yield one_hook(
+            name,
+            Traffic(tcp(("192.0.2.1", 22), CLIENT, ACK)),
+            {
+                name: Subject(each, TC_CONTINUE, changes_packets=False, hook="tc")
+                for name, each in (("empty", driver.programs["empty_tc"]), ("maglev", programs[program]))
+            },
+        )

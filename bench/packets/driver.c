@@ -4,8 +4,6 @@
 
 #include "net/headers.h"
 
-HELPER(__u32, get_smp_processor_id, void);
-
 // Stores are laid out so that no header field straddles two: reading such a field would stall the CPU,
 // which a packet that came from a device never does.
 #define LINK_WORDS 2
@@ -24,8 +22,21 @@ struct traffic {
 	__u32 changed;
 	// How far the source moves on from one packet to the next.
 	__u32 step;
-	__u32 padding[23];
+	// Not 0 for a packet in a tunnel, or one that is put in one to learn its token.
+	__u32 token_offset, learns_tokens;
+	// Counts the packets of a cycle through the sources.
+	__u32 turn;
+	__u32 padding[20];
 };
+
+// Each turn's token, so that they are read in order.
+struct {
+	int (*type)[BPF_MAP_TYPE_ARRAY];
+	int (*max_entries)[1 << 20];
+	int (*map_flags)[BPF_F_MMAPABLE];
+	__u32 *key;
+	__u64 *value;
+} tokens SECTION(".maps");
 
 struct {
 	int (*type)[BPF_MAP_TYPE_ARRAY];
@@ -67,6 +78,19 @@ INLINE void count_through(const struct traffic *traffic, struct frame frame, __u
 		*address = net32(net32(first) + *position);
 }
 
+// Either from the last packet to its turn, or from the next turn to the packet.
+INLINE void copy_token(struct traffic *traffic, struct frame frame, bool learns)
+{
+	if (!learns)
+		traffic->turn = traffic->turn + 1 < traffic->sources ? traffic->turn + 1 : 0;
+	__u64 *stored = bpf_map_lookup_elem(&tokens, &traffic->turn);
+	__u32 *field = header_at(frame, ETH_HLEN + traffic->token_offset, __u32);
+	if (stored && field && learns)
+		*stored = *field;
+	else if (stored && field && !traffic->learns_tokens)
+		*field = *stored;
+}
+
 INLINE bool restore(struct traffic *traffic, struct frame frame)
 {
 	__u64 *ip = frame.start + ETH_HLEN;
@@ -79,6 +103,8 @@ INLINE bool restore(struct traffic *traffic, struct frame frame)
 		__builtin_memcpy(ip + SHORT_WORDS, traffic->frame + LINK_WORDS + SHORT_WORDS, (LONG_WORDS - SHORT_WORDS) * sizeof(*ip));
 	count_through(traffic, frame, traffic->source_offset, &traffic->source, traffic->sources, traffic->step);
 	count_through(traffic, frame, traffic->destination_offset, &traffic->destination, traffic->destinations, 1);
+	if (traffic->token_offset)
+		copy_token(traffic, frame, false);
 	return true;
 }
 
@@ -90,6 +116,8 @@ INLINE int drive(struct xdp_md *xdp, void *candidate)
 	int grown = length_of(frame_of(xdp)) - traffic->length;
 	if (grown) {
 		traffic->changed++;
+		if (traffic->learns_tokens)
+			copy_token(traffic, frame_of(xdp), true);
 		bpf_xdp_adjust_head(xdp, grown);
 	}
 	if (restore(traffic, frame_of(xdp)))
@@ -114,9 +142,9 @@ SECTION("tc") int drive_tc(struct __sk_buff *skb)
 	__u32 *ip = bytes_at(frame, ETH_HLEN, sizeof(struct ipv4));
 	if (!traffic || !ip)
 		return TC_DROP;
-	// These two words hold the IPv4 addresses.
+	// Words 3 and 4 hold the IPv4 addresses. The one that counts through the sources changes anyway.
 	__u32 *original = (__u32 *)(traffic->frame + LINK_WORDS);
-	traffic->changed += ip[3] != original[3] || ip[4] != original[4];
+	traffic->changed += traffic->source_offset == 3 * sizeof(*ip) ? ip[4] != original[4] : ip[3] != original[3];
 	if (restore(traffic, frame))
 		bpf_tail_call(skb, &tc_candidate, 0);
 	return TC_DROP;
@@ -126,6 +154,11 @@ SECTION("tc") int drive_tc(struct __sk_buff *skb)
 SECTION("xdp") int floor_xdp(struct xdp_md *xdp)
 {
 	return bpf_xdp_adjust_head(xdp, -20) ? XDP_DROP : XDP_TX;
+}
+
+SECTION("xdp") int floor_unwrap_xdp(struct xdp_md *xdp)
+{
+	return bpf_xdp_adjust_head(xdp, 32) ? XDP_DROP : XDP_PASS;
 }
 
 SECTION("xdp.frags") int empty_xdp(struct xdp_md *xdp __attribute__((unused)))

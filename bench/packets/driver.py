@@ -22,10 +22,15 @@ _COUNTERS = (
     "destination_offset",
     "destinations",
     "destination",
+    "changed",
+    "step",
+    "token_offset",
+    "learns_tokens",
+    "turn",
 )
-_TRAFFIC = np.dtype(
-    [("frame", "V128"), *((name, "<u4") for name in (*_COUNTERS, "changed", "step")), ("padding", "V92")]
-)
+_TRAFFIC = np.dtype([("frame", "V128"), *((name, "<u4") for name in _COUNTERS), ("padding", "V80")])
+# From the outer IP header on, in GRE over IPv4.
+_TOKEN_OFFSET, _TUNNEL_BYTES = 28, 32
 _ROOT = Path(__file__).parents[2]
 
 
@@ -38,6 +43,10 @@ class Traffic:
     destinations: int = 1
     # From one source to the next. With no factor in common with `sources`, each still comes once a cycle.
     step: int = 1
+    # The sources are those of the inner packet, and each gets its token.
+    is_tunnelled: bool = False
+    # The sources are clients, so here it is the destination that counts through them.
+    is_reply: bool = False
 
 
 @dataclass
@@ -50,7 +59,18 @@ class Subject:
     # "xdp", "xdp_frags" or "tc". A program can be tail-called only by one of its own kind.
     hook: str = "xdp"
     # Where its stream of flows stands, so that the next run goes on from there.
-    position: int = 0
+    turn: int = 0
+
+
+@dataclass(frozen=True)
+class Programs:
+    """One node's."""
+
+    by_name: dict[str, Program]
+    xdp_hook: str
+
+    def balancer(self, action: int = XDP_TX) -> Subject:
+        return Subject(self.by_name["maglev_xdp"], action, hook=self.xdp_hook)
 
 
 class Driver:
@@ -63,22 +83,43 @@ class Driver:
             )
             self._maps, self.programs = load_object(built, {}, {})
         self._by_cpu = self._maps["traffic_by_cpu"].view(_TRAFFIC)
+        self._tokens = self._maps["tokens"].view(np.dtype("<u8"))
+        self._tokens_by_source = self._tokens[:0]
+        self._token_order = (0, 0)
 
-    def select(self, subject: Subject) -> None:
+    def learn_tokens(self, sender: Subject, traffic: Traffic) -> None:
+        """Notes the token that the sender gives each source. The traffic's step must be 1."""
+        self.select(sender)
+        self.run(sender, traffic, traffic.sources + 1, learns_tokens=True)
+        self._tokens_by_source, self._token_order = self._tokens[: traffic.sources].copy(), (0, 0)
+
+    def select(self, subject: Subject, traffic: Traffic | None = None) -> None:
+        """Traffic in a tunnel must be named too."""
+        if traffic and traffic.is_tunnelled and self._token_order != (traffic.sources, traffic.step):
+            self._token_order = (traffic.sources, traffic.step)
+            sources = np.arange(traffic.sources) * traffic.step % traffic.sources
+            self._tokens[: traffic.sources] = self._tokens_by_source[sources]
         self._maps[f"{subject.hook}_candidate"].put(u32(0), u32(subject.program.fd))
 
-    def run(self, subject: Subject, traffic: Traffic, packets: int) -> float:
+    def run(self, subject: Subject, traffic: Traffic, packets: int, *, learns_tokens: bool = False) -> float:
         """Returns nanoseconds a packet. The subject must be selected, and this thread pinned to a CPU."""
         (cpu,) = os.sched_getaffinity(0)
         state = self._by_cpu[cpu]
         state["frame"], state["length"] = (bytes(2) + traffic.frame).ljust(128, b"\0"), len(traffic.frame)
         is_ipv6 = traffic.frame[12:14] == b"\x86\xdd"
-        state["source_offset"], state["destination_offset"] = (20, 36) if is_ipv6 else (12, 16)
+        offsets = np.add((20, 36) if is_ipv6 else (12, 16), _TUNNEL_BYTES * traffic.is_tunnelled)
+        state["source_offset"], state["destination_offset"] = offsets[::-1] if traffic.is_reply else offsets
+        state["token_offset"] = _TOKEN_OFFSET * (traffic.is_tunnelled or learns_tokens)
+        state["learns_tokens"], state["turn"] = learns_tokens, subject.turn % traffic.sources
         state["sources"], state["destinations"] = traffic.sources, traffic.destinations
-        state["source"], state["step"], state["changed"] = subject.position % traffic.sources, traffic.step, 0
+        state["source"], state["step"], state["changed"] = (
+            subject.turn * traffic.step % traffic.sources,
+            traffic.step,
+            0,
+        )
 
         run = self.programs[f"drive_{subject.hook}"].run(traffic.frame, repeat=packets)
-        subject.position = int(state["source"])
+        subject.turn += packets
         changed = int(state["changed"]) + (run.frame != traffic.frame and subject.changes_packets)
         if run.action != subject.action or changed != packets * subject.changes_packets:
             raise SystemExit(f"the program changed {changed} of {packets} packets, and returned {run.action}")

@@ -8,6 +8,8 @@ from maglev_agent.slowpath.packets import Origin, Piece
 
 SYN, ACK = 2, 16
 _TCP = 6
+# An MSS of 1460, and padding that leaves the shortest frame no payload.
+_SYN_OPTIONS = bytes.fromhex("020405b4") + b"\x01" * 12
 
 
 def tcp(
@@ -21,6 +23,8 @@ def tcp(
     """A frame of the given length. No program under test checks TCP's checksum, so it is left out."""
     origin = Origin(pack_address(source[0]), pack_address(destination[0]), 0, _TCP)
     ethernet = OWN_MAC + bytes.fromhex("020000000002") + (b"\x08\x00" if origin.is_ipv4 else b"\x86\xdd")
-    header = struct.pack("!HHIIBBHHH", source[1], destination[1], *numbers, 5 << 4, flags, 65535, 0, 0)
+    options = _SYN_OPTIONS if flags & SYN else b""
+    words = 5 + len(options) // 4
+    header = struct.pack("!HHIIBBHHH", source[1], destination[1], *numbers, words << 4, flags, 65535, 0, 0)
     room = length - len(ethernet) - (20 if origin.is_ipv4 else 40)
-    return ethernet + Piece(origin, header.ljust(room, b"\0")).as_packet()
+    return ethernet + Piece(origin, (header + options).ljust(room, b"\0")).as_packet()

@@ -7,10 +7,11 @@ import math
 import os
 from pathlib import Path
 
-from bench.packets import scaling
-from bench.packets.cases import MILLION, Case, cases_beside_katran, further_cases
+from bench.packets import baseline, ours, scaling
+from bench.packets.cases import MILLION, SHUFFLED_FLOWS, Case, further_cases, ingress_cases
 from bench.packets.driver import Driver
 from bench.packets.katran import Katran
+from bench.packets.trips import Hooks, Trips
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
@@ -19,8 +20,9 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "--katran", type=Path, metavar="OBJECT", help="Katran's compiled balancer, to run beside ours"
     )
-    parser.add_argument("--all", action="store_true", help="add IPv6, the holder, memory, two cores and more")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the first three cases, as SVG or PNG")
+    parser.add_argument("--baseline", action="store_true", help="add the first release, from git history")
+    parser.add_argument("--all", action="store_true", help="add IPv6, memory, two cores and more")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the ingress cases, as SVG or PNG")
     parser.add_argument("--rounds", type=int, default=35)
     parser.add_argument("--packets", type=int, default=250_000, help="for each program in a round")
     options = parser.parse_args(arguments)
@@ -31,25 +33,27 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     return options
 
 
-def measure(driver: Driver, case: Case, rounds: int, packets: int) -> dict[str, float]:
-    times: dict[str, list[float]] = {name: [] for name in case.subjects}
+def measure(driver: Driver, case: Case, rounds: int, packets: int) -> dict[str, list[float]]:
+    """For each program, the best time of each leg."""
     # The first rounds fill the flow tables, and do not count.
-    warming = math.ceil(MILLION / packets)
-    for _ in range(warming + rounds):
-        for name, subject in case.subjects.items():
-            driver.select(subject)
-            times[name].append(driver.run(subject, case.traffic, packets))
-    return {name: min(each[warming:]) for name, each in times.items()}
+    packets, warming, rounds = case.schedule or (packets, math.ceil(MILLION / packets), rounds)
+    best = {name: [math.inf] * len(legs) for name, legs in case.legs.items()}
+    for number in range(warming + rounds):
+        for name, legs in case.legs.items():
+            for place, leg in enumerate(legs):
+                driver.select(*leg)
+                nanoseconds = driver.run(*leg, packets)
+                if number >= warming:
+                    best[name][place] = min(best[name][place], nanoseconds)
+    return best
 
 
-def _describe(case: str, best: dict[str, float]) -> str:
-    line = f"{case:14}" + "".join(
-        f"{name} {nanoseconds:.0f} ns".ljust(21) for name, nanoseconds in best.items()
-    )
-    if "katran" in best:
-        ratios = (f"{best['katran'] / best[name]:.1f}" for name in ("maglev", "maglev-full"))
-        line += " and ".join(ratios) + " times Katran's speed"
-    return line.rstrip()
+def _describe(case: str, best: dict[str, list[float]]) -> str:
+    lines, floor = [case], sum(next(iter(best.values())))
+    for name, legs in best.items():
+        parts = f"  ({' + '.join(f'{leg:.0f}' for leg in legs)})" if len(legs) > 1 else ""
+        lines.append(f"  {name:22}{sum(legs):5.0f} ns {sum(legs) / floor:5.2f}{parts}")
+    return "\n".join(lines)
 
 
 def main(arguments: list[str]) -> None:
@@ -62,10 +66,24 @@ def main(arguments: list[str]) -> None:
     driver = Driver()
     katran = Katran(options.katran) if options.katran else None
 
+    first = baseline.Baseline() if options.baseline else None
+
+    holder, trips = ours.holder(), Trips(driver)
+    hooks = {
+        "floor": Hooks.floor(driver),
+        "maglev": Hooks.of(ours.programs_of(ours.ingress(ours.backend_set())), ours.programs_of(holder)),
+    }
+    if first:
+        hooks[baseline.NAME] = Hooks.of(first.ingress, first.holder)
+
     measured = {}
-    compared = cases_beside_katran(driver, katran, shuffled=options.all)
-    for case in itertools.chain(compared, further_cases(driver) if options.all else ()):
-        measured[case.name] = best = measure(driver, case, options.rounds, options.packets)
+    for case in itertools.chain(
+        ingress_cases(driver, katran, first),
+        trips.cases(hooks, options.rounds),
+        further_cases(driver) if options.all else (),
+    ):
+        best = measure(driver, case, options.rounds, options.packets)
+        measured[case.name] = {name: sum(legs) for name, legs in best.items()}
         if not options.json:
             print(_describe(case.name, best), flush=True)
 
@@ -74,10 +92,13 @@ def main(arguments: list[str]) -> None:
 
         draw(measured, options.plot)
 
-    figures = scaling.memory() if options.all else {}
+    figures = scaling.memory(holder) if options.all else {}
     if options.all and len(cpus) > 1:
-        ratio = scaling.two_cores_against_one(driver, cpus, options.packets, options.rounds)
-        figures["two_cores_against_one"] = round(ratio, 2)
+        ingress, received, inward = trips.request(hooks["maglev"], SHUFFLED_FLOWS)
+        inward = inward._replace(traffic=SHUFFLED_FLOWS)
+        on_holder = [received, inward, trips.reply(hooks["maglev"], SHUFFLED_FLOWS)]
+        for name, legs in (("two_cores_against_one", [ingress]), ("the_same_on_one_pods_flows", on_holder)):
+            figures[name] = scaling.two_cores_against_one(driver, legs, cpus, options.packets, options.rounds)
     if options.json:
         results = [
             {"case": case, "program": name, "ns": nanoseconds}

@@ -2,11 +2,13 @@
 
 from ipaddress import ip_address
 
+from bench.packets.driver import Programs
 from maglev.api.backendset import Backend, BackendSet, BackendState, Group, Port
 from maglev.api.options import Protocol, Tracking
 from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import Roster, RosterNode
 from maglev_agent.dataplane.plane import Capacities
+from maglev_agent.desired.wanted import LocalPod
 from maglev_agent.offline import OfflineNode
 from maglev_agent.settings import AgentSettings
 
@@ -67,3 +69,15 @@ def ingress(*sets: BackendSet) -> OfflineNode:
     for number, spec in enumerate(sets):
         programmed.program("bench", f"web-{number}", spec)
     return programmed
+
+
+def holder() -> OfflineNode:
+    """A node with the service's one pod."""
+    programmed = node("node-0")
+    programmed.use_pods([LocalPod("bench", "pod-0", "pod-0", backend(0).addresses)])
+    programmed.program("bench", "web", backend_set(active=1))
+    return programmed
+
+
+def programs_of(programmed: OfflineNode) -> Programs:
+    return Programs(programmed.plane.programs, "xdp_frags")

@@ -6,31 +6,34 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from bench.packets import cases, ours
+from bench.packets import ours
+from bench.packets.cases import Leg
 from bench.packets.driver import Driver
-from maglev_agent.bpf import layout
 from maglev_agent.bpf.objects import Map
+from maglev_agent.offline import OfflineNode
 
-_HELD_FLOWS = 50_000
 
+def two_cores_against_one(
+    driver: Driver, legs: list[Leg], cpus: list[int], packets: int, rounds: int
+) -> float:
+    """Packets a second through all the legs. At any moment, each core has flows of its own."""
 
-def two_cores_against_one(driver: Driver, cpus: list[int], packets: int, rounds: int) -> float:
-    """Packets a second, with a million flows."""
-    subject = cases.balancer(ours.ingress(ours.backend_set()))
-    driver.select(subject)
+    def nanoseconds(threads: ThreadPoolExecutor, leg: Leg, cores: int) -> float:
+        def run_on(core: int) -> float:
+            os.sched_setaffinity(0, {cpus[core]})
+            subject = replace(leg.subject, turn=core * leg.traffic.sources // 2)
+            # Long enough that the two overlap for nearly all of it.
+            return driver.run(subject, leg.traffic, 4 * packets)
 
-    def run_on(cpu: int) -> float:
-        os.sched_setaffinity(0, {cpu})
-        # Long enough that the two overlap for nearly all of it.
-        return driver.run(replace(subject), cases.MANY_FLOWS, 10 * packets)
+        driver.select(leg.subject, leg.traffic)
+        return 1 / sum(1 / each for each in threads.map(run_on, range(cores)))
 
     with ThreadPoolExecutor(2) as threads:
-        rates = [
-            [sum(1 / each for each in threads.map(run_on, cpus[:cores])) for cores in (1, 2)]
-            for _ in range(rounds)
+        times = [
+            [[nanoseconds(threads, leg, cores) for cores in (1, 2)] for _ in range(rounds)] for leg in legs
         ]
-    one, two = map(max, zip(*rates, strict=True))
-    return float(two / one)
+    one, two = (sum(min(each[cores] for each in of_leg) for of_leg in times) for cores in (0, 1))
+    return round(one / two, 2)
 
 
 def _memory_of(target: Map) -> int:
@@ -40,16 +43,15 @@ def _memory_of(target: Map) -> int:
     return int(found[1])
 
 
-def memory() -> dict[str, float]:
-    node = cases.holder()
-    maps = node.plane.maps
-    before = {name: _memory_of(each) for name, each in maps.items()}
-    for number in range(_HELD_FLOWS):
-        cases.establish(node, (ours.address_after(cases.CLIENT[0], number), 40000))
-    held = sum(len(keys) for keys, _ in maps["tcp_flows"].batches(layout.FLOW_KEY, layout.FLOWS[1]))
-    grown = sum(_memory_of(each) - before[name] for name, each in maps.items())
+def memory(full_holder: OfflineNode) -> dict[str, float]:
+    """A flow's share is of whole maps, with their empty places and the lines that are kept for UDP."""
+    empty, maps = ours.holder(), full_holder.plane.maps
+    at_rest = sum(map(_memory_of, empty.plane.maps.values())) + empty.services.frontends.arena.size
+    held = sum(len(batch.keys) for batch in full_holder.plane.flows.batches() if batch.table == "tcp")
+    for_tcp = sum(_memory_of(maps[name]) for name in ("flow_lines", "tcp_flows", "tcp_replies"))
     return {
-        "maps_mib_with_no_flow": round((sum(before.values()) + node.services.frontends.arena.size) / 2**20),
-        "bytes_per_held_flow": round(grown / held),
-        "bytes_per_tracking_entry": round(before["tracking"] / node.services.tracking.capacity),
+        "maps_mib_with_no_flow": round(at_rest / 2**20),
+        "held_flows": held,
+        "bytes_per_held_flow": round(for_tcp / held),
+        "bytes_per_tracking_entry": round(_memory_of(maps["tracking"]) / empty.services.tracking.capacity),
     }

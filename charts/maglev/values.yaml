@@ -99,9 +99,9 @@ agent:
   tunnelMTU: 0
   # Whether nodes claim their flows from each other. Without it, changes of pods and routes break connections.
   handOff: true
-  # The form in which nodes keep their flows: 1 or 2. Agents migrate in either direction, and break nothing.
-  # The first release reads only 1, so go back to 1 before you roll back to it.
-  stateVersion: 1
+  # The form in which nodes keep their flows: 1, 2 or 3. Agents migrate in either direction, and break nothing.
+  # With 0, a new installation gets 3, the fastest, and an upgrade keeps what it has, so that it can be rolled back.
+  stateVersion: 0
   # The sizes of each node's tables, in entries.
   tables:
     tcpFlows: 1048576
@@ -115,7 +115,7 @@ agent:
   mountBPFFilesystem: true
   # No memory limit: the kernel charges the tables to the pod that created them.
   resources:
-    requests: {cpu: 50m, memory: 256Mi}
+    requests: {cpu: 50m, memory: 384Mi}
   priorityClassName: system-node-critical
   maxUnavailable: 1
   # Every node that runs a backend pod needs an agent.

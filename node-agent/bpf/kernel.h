@@ -39,6 +39,7 @@ HELPER(long, map_update_elem, void *map, const void *key, const void *value, __u
 HELPER(long, map_delete_elem, void *map, const void *key);
 HELPER(__u64, ktime_get_coarse_ns, void);
 HELPER(__u64, jiffies64, void);
+HELPER(__u32, get_smp_processor_id, void);
 HELPER(__u32, get_prandom_u32, void);
 HELPER(long, tail_call, void *context, void *programs, __u32 index);
 HELPER(long, redirect, __u32 interface, __u64 flags);

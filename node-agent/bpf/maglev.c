@@ -32,6 +32,11 @@ union exported {
 	enum packet_kind packet_kind;
 	enum fragment fragment;
 	enum purpose purpose;
+	enum birth birth;
+	enum brevity brevity;
+	enum line_constant line_constant;
+	struct line_plan line_plan;
+	struct line_counts line_counts;
 	struct backend backend;
 	struct probe probe;
 	struct command command;
@@ -63,41 +68,71 @@ SECTION("xdp") int maglev_xdp(struct xdp_md *xdp)
 SECTION("tc") int maglev_ingress(struct __sk_buff *skb)
 {
 	int action = relay(skb);
-	return likely(action == TC_CONTINUE) ? deliver_to_pod(skb) : action;
+	if (likely(action == TC_CONTINUE))
+		action = deliver_plain(skb);
+	return unlikely(action == NOT_PLAIN) ? deliver_any(skb) : action;
 }
 
-INLINE int send_reply(struct __sk_buff *skb, struct packet *packet)
+SEPARATE int translate_any_reply(struct __sk_buff *skb, struct packet *packet, __u32 has_link_header)
 {
-	enum outcome outcome = translate_to_client(skb, packet);
+	if (!packet)
+		return PASS_NOT_OURS;
+	parse_any_skb(skb, packet, has_link_header);
+	return translate_to_client(skb, packet, false);
+}
+
+INLINE int send_reply(struct __sk_buff *skb, bool has_link_header)
+{
+	struct packet *packet = blank_packet();
+	enum outcome outcome = packet ? translate_any_reply(skb, packet, has_link_header) : PASS_NOT_OURS;
 	if (outcome == PASS_NOT_OURS)
 		return TC_CONTINUE;
 	int action = outcome != PASS_REPLY ? TC_DROP : unlikely(any_vip_is_steered) ? steer_reply(skb, packet) : TC_CONTINUE;
 	return conclude(skb, &egress_hook, packet, outcome, action);
 }
 
+INLINE int send_plain_reply(struct __sk_buff *skb, struct packet *packet)
+{
+	enum outcome outcome = translate_to_client(skb, packet, true);
+	if (outcome != PASS_NOT_OURS)
+		count(outcome);
+	return unlikely(outcome == DROP_TRANSLATION_FAILED) ? TC_DROP : TC_CONTINUE;
+}
+
+// Translated here, so that it is no longer a VIP's packet when the balancer sees it again.
+SEPARATE int turn_around(struct __sk_buff *skb)
+{
+	struct packet *packet = blank_packet();
+	skb->mark = 0;
+	if (!packet)
+		return TC_DROP;
+	parse_any_skb(skb, packet, true);
+	if (translate_to_pod(skb, packet, false) != PASS_DELIVERED)
+		return TC_DROP;
+	// Only an ingress hook can send into a pod, so that is left to maglev_from_pod.
+	if (packet->redirect)
+		skb->mark = INJECT_MARK;
+	return bpf_redirect(packet->redirect ?: skb->ifindex, BPF_F_INGRESS);
+}
+
 SECTION("tc") int maglev_egress(struct __sk_buff *skb)
 {
-	struct packet packet = {};
-	if (unlikely(skb->mark == INJECT_MARK)) {
-		// Translated here, so that it is no longer a VIP's packet when the balancer sees it again.
-		skb->mark = 0;
-		if (translate_to_pod(skb, &packet) != PASS_DELIVERED)
-			return TC_DROP;
-		// Only an ingress hook can send into a pod, so that is left to maglev_from_pod.
-		if (packet.redirect)
-			skb->mark = INJECT_MARK;
-		return bpf_redirect(packet.redirect ?: skb->ifindex, BPF_F_INGRESS);
+	if (unlikely(skb->mark == INJECT_MARK))
+		return turn_around(skb);
+	struct packet ipv4, ipv6;
+	if (likely(!settings.trace_until && !any_vip_is_steered)) {
+		if (likely(parse_plain_skb(skb, &ipv4, false)))
+			return send_plain_reply(skb, &ipv4);
+		if (parse_plain_skb(skb, &ipv6, true))
+			return send_plain_reply(skb, &ipv6);
 	}
-	parse_skb(skb, &packet);
-	return send_reply(skb, &packet);
+	return send_reply(skb, true);
 }
 
 // For a link whose packets have no Ethernet header, such as WireGuard's.
 SECTION("tc") int maglev_ip_egress(struct __sk_buff *skb)
 {
-	struct packet packet = {};
-	parse_any_skb(skb, &packet, false);
-	return send_reply(skb, &packet);
+	return send_reply(skb, false);
 }
 
 // On the node's end of the veth of a pod with Direct delivery. A pod's own marks do not cross a veth.

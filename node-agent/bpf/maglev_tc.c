@@ -25,7 +25,7 @@ SEPARATE int admit(struct __sk_buff *skb)
 
 SEPARATE int deliver(struct __sk_buff *skb)
 {
-	return deliver_to_pod(skb);
+	return deliver_plain(skb);
 }
 
 SECTION("tc") int maglev_tc(struct __sk_buff *skb)
@@ -41,5 +41,7 @@ SECTION("tc") int maglev_tc(struct __sk_buff *skb)
 		     verdict == VERDICT_SEND ? bpf_redirect(packet->redirect ?: interface_of(skb), 0) : TC_DROP;
 	// A capture does not come back here: it goes on to maglev_ingress.
 	action = conclude(skb, &tc_hook, packet, outcome, action);
-	return action == TC_CONTINUE ? deliver(skb) : action;
+	if (action == TC_CONTINUE)
+		action = deliver(skb);
+	return unlikely(action == NOT_PLAIN) ? deliver_any(skb) : action;
 }

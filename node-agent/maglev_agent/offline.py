@@ -46,7 +46,7 @@ class OfflineNode:
         mtu: int = 1500,
         capacities: Capacities = SMALL,
         pins: Pins | None = None,
-        state_version: int = 1,
+        state_version: int | None = None,
     ) -> None:
         self.plane = DataPlane.load(capacities, pins, state_version)
         self.plane.settings["hand_off"] = True

@@ -77,7 +77,9 @@ class Startup:
         while True:
             try:
                 plane = DataPlane.load(
-                    Capacities.of(settings), Pins(settings.pin_path), settings.state_version
+                    Capacities.of(settings),
+                    Pins(settings.pin_path),
+                    None if settings.state_version == "auto" else settings.state_version,
                 )
                 plane.load_tc_balancer()
             except OSError as error:

@@ -12,6 +12,7 @@ from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import Roster, RosterNode
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
+from maglev_agent.dataplane.flows import FLOW_TABLES
 from maglev_agent.dataplane.plane import now_nanoseconds
 from maglev_agent.dataplane.quotas import FlowQuotas
 from maglev_agent.desired.wanted import LocalPod
@@ -75,7 +76,16 @@ class Journey:
 
 
 class Cluster:
-    def __init__(self, path=GENERAL, *, names=NAMES, underlay=0, capacities=SMALL, namespace_percent=90):
+    def __init__(
+        self,
+        path=GENERAL,
+        *,
+        names=NAMES,
+        underlay=0,
+        capacities=SMALL,
+        namespace_percent=90,
+        state_version=None,
+    ):
         self._path = path
         self.addresses = {
             name: (f"192.0.2.{number}", f"2001:db8:1::{number}")[underlay]
@@ -84,7 +94,7 @@ class Cluster:
         self.roster = Roster(
             nodes=tuple(RosterNode(name=name, addresses=(a,)) for name, a in self.addresses.items())
         )
-        self._capacities = capacities
+        self._options = {"capacities": capacities, "state_version": state_version}
         self._namespace_percent = namespace_percent
         self._nodes = {}
         self._published = {}
@@ -97,7 +107,7 @@ class Cluster:
     def __getitem__(self, name):
         """Nodes are loaded on first use, which keeps the tests of one node quick."""
         if name not in self._nodes:
-            self.replace(name, CheckedNode(self._path, name, self.roster, KEYS, capacities=self._capacities))
+            self.replace(name, CheckedNode(self._path, name, self.roster, KEYS, **self._options))
             self._tell_pods(name)
             for service, spec in self._published.items():
                 self[name].program("default", service, spec)
@@ -201,11 +211,21 @@ class Cluster:
                 self[name].standing.mark_settled(f"default/{service}", settled=True)
 
     def entries(self, node, name):
-        return len(self[node].plane.maps[name].all_keys())
+        """A line counts as a flow and as its way back."""
+        plane, table = self[node].plane, name.rpartition("_")[0]
+        lines = plane.flows.lines.batches() if plane.flows.lines and table in FLOW_TABLES else ()
+        in_lines = sum(len(keys) for number, keys, _ in lines if number == FLOW_TABLES[table])
+        return in_lines + len(plane.maps[name].all_keys())
 
     def age(self, node, table, seconds):
         """Makes every flow of a table look that much longer silent."""
-        flows = self[node].plane.maps[f"{table}_flows"]
-        for keys, values in list(flows.batches(layout.FLOW_KEY, self[node].plane.flow_type)):
-            values["seen"] -= seconds
-            flows.put_all(keys, values)
+        plane = self[node].plane
+        hashed, lines = plane.maps[f"{table}_flows"], plane.flows.lines
+        for keys, values in list(hashed.batches(layout.FLOW_KEY, layout.STORED_FLOWS[plane.state_version])):
+            (values["flow"] if lines else values)["seen"] -= seconds
+            hashed.put_all(keys, values)
+        if lines:
+            is_udp = lines.records["flow"]["flags"] >= C.FLOW_IS_UDP
+            is_lasting = lines.tags >= C.TAG_LASTING
+            chosen = (is_udp == (table in ("udp", "brief"))) & (is_lasting == (table in ("tcp", "udp")))
+            lines.records["flow"]["seen"][chosen] -= seconds

@@ -4,10 +4,12 @@ import subprocess
 
 import pytest
 
+from maglev_agent.dataplane import plane
 from maglev_agent.dataplane.pins import Pins
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import KEYS, Cluster
 from tests.dataplane.paths import PATHS, CheckedNode
+from tests.dataplane.reuse import Lender
 
 CLONE_NEWNS = 0x20000
 
@@ -16,6 +18,20 @@ CLONE_NEWNS = 0x20000
 def _needs_root():
     if os.geteuid() != 0:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("loading BPF needs root")
+
+
+@pytest.fixture(scope="session")
+def _lender():
+    return Lender()
+
+
+@pytest.fixture(autouse=True)
+def _reusing_programs(request, _lender, monkeypatch):
+    """Programs that are pinned or attached can outlive their test, so those are loaded anew."""
+    if "root" not in request.fixturenames and request.module.__name__ != "tests.dataplane.test_clsact":
+        monkeypatch.setattr(plane, "load_object", _lender.load_object)
+    yield
+    _lender.take_back()
 
 
 @pytest.fixture(params=[0, 1], ids=["IPv4", "IPv6"])
@@ -44,13 +60,18 @@ def root(tmp_path):
 
 
 @pytest.fixture
-def restart(cluster, root, path):
+def first_state_version():
+    return None
+
+
+@pytest.fixture
+def restart(cluster, root, path, first_state_version):
     """Gives node a a new agent, on the state that the last one pinned."""
 
-    def restart(capacities=SMALL, state_version=1, keys=KEYS):
+    def restart(capacities=SMALL, state_version=None, keys=KEYS):
         options = {"capacities": capacities, "pins": Pins(root), "state_version": state_version}
         cluster.replace("a", CheckedNode(path, "a", cluster.roster, keys, **options))
         return cluster["a"]
 
-    restart()
+    restart(state_version=first_state_version)
     return restart

@@ -5,7 +5,7 @@ import pytest
 from scapy.layers.l2 import Ether
 
 from maglev.api.backendset import BackendState
-from maglev.api.options import Forwarding, HashOn
+from maglev.api.options import Forwarding
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
 from maglev_agent.offline import OfflineNode, Verdict
@@ -61,13 +61,21 @@ class CheckedNode(OfflineNode):
         run = self.plane.programs["maglev_xdp"].run(frame)
         counted = {name for name, count in self.plane.counters().items() if count != before[name]}
         [outcome] = {name for name in counted if not name.startswith("event")} or {"pass_not_ours"}
-        expected = self._is_for_express(frame) if outcome == "forward_balanced" else False
+        # test_express.py says which packets a holder delivers by it.
+        expected = (
+            self._is_for_express(frame)
+            if outcome == "forward_balanced"
+            else None
+            if outcome == "pass_delivered"
+            else False
+        )
         assert expected in (None, "event_express" in counted), f"express: {expected} for {frame.hex()}"
         return Verdict(outcome, run.action, run.frame, None)
 
     def _is_for_express(self, frame):
         """For a packet that was balanced to another host. None if that depends on its slot or its service."""
-        kinds = set(map(_has_default_options, self._specs.values()))
+        over_ipv4 = all("." in node.addresses[0] for node in self._roster.nodes)
+        kinds = {_suits_express(spec, over_ipv4) for spec in self._specs.values()}
         if not _is_plain(frame) or kinds == {False} or self.plane.settings["sees_offloads"]:
             return False
         explained = self.plane.explain(_flow_of(frame))
@@ -75,13 +83,15 @@ class CheckedNode(OfflineNode):
             return None if explained["is_tracked"] else False
         nodes = self.services.nodes
         has_outside_hosts = len(nodes.destinations) > len(nodes.peers)
-        return None if False in kinds or has_outside_hosts or nodes.records["down"].any() else True
+        return None if kinds != {True} or has_outside_hosts or nodes.records["down"].any() else True
 
 
-def _has_default_options(spec):
+def _suits_express(spec, over_ipv4):
+    """None if only some of its packets do."""
+    if any(int(text.partition("/")[2] or 128) > 64 for text in spec.source_ranges if ":" in text):
+        return None
     return (
-        (spec.forwarding, spec.hash_on) == (Forwarding.GRE, HashOn.FLOW)
-        and not spec.source_ranges
+        (spec.forwarding is Forwarding.GRE or (spec.forwarding is Forwarding.GRE_IN_UDP and over_ipv4))
         and not spec.algorithm.chooses_per_flow
         and any(backend.state is BackendState.ACTIVE for backend in spec.backends)
     )

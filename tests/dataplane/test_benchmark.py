@@ -26,10 +26,17 @@ def test_the_command_gives_every_headline_figure():
 
     results = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["results"]
 
+    plain = ["floor", "maglev", "maglev-full"]
+    options = [f"maglev-{name}" for name in ("udp-tunnel", "source-ranges", "client-ip", "port-range")]
+    expected = {
+        "hot": plain + options,
+        "million": plain,
+        "million-shuffled": plain + options,
+        "syn-flood": plain,
+        **dict.fromkeys(("new-connection", "round-trip-hot", "round-trip-million"), plain[:2]),
+    }
     assert [(each["case"], each["program"]) for each in results if each["ns"] > 0] == [
-        (case, program)
-        for case in ("hot", "million", "syn-flood")
-        for program in ("floor", "maglev", "maglev-full")
+        (case, program) for case, programs in expected.items() for program in programs
     ]
 
 

@@ -3,8 +3,8 @@
 import pytest
 
 from tests.dataplane.cluster import Cluster, pod
-from tests.dataplane.packets import VIPS, frame, tcp, udp
-from tests.dataplane.paths import XDP_TX
+from tests.dataplane.packets import VIPS, answer, frame, tcp, udp
+from tests.dataplane.paths import XDP_PASS, XDP_TX
 from tests.dataplane.test_odd_packets import damaged, samples
 
 
@@ -15,7 +15,7 @@ from tests.dataplane.test_odd_packets import damaged, samples
         {},
         {"connection_tracking": "Full"},
         {"hash_on": "ClientIP"},
-        {"source_ranges": ("198.51.100.0/28",)},
+        {"source_ranges": ("198.51.100.0/28", "2001:db8:c::/48")},
         {"forwarding": "GREInUDP"},
     ],
     ids=str,
@@ -47,6 +47,38 @@ def test_both_paths_give_the_same_frames_and_counts(underlay, options):
 
     assert forwarded > 300
     counted, expected = express["a"].plane.counters(), general["a"].plane.counters()
-    is_common_case = options.keys() <= {"connection_tracking"}
+    is_common_case = not (underlay and "forwarding" in options)
     assert (counted.pop("event_express") > 300, expected.pop("event_express")) == (is_common_case, 0)
     assert counted == expected
+
+
+@pytest.mark.parametrize("underlay", [0, 1], ids=["over IPv4", "over IPv6"])
+@pytest.mark.parametrize("forwarding", ["GRE", "GREInUDP"])
+def test_both_paths_hold_the_same_packets(underlay, forwarding):
+    general, express = clusters = Cluster(underlay=underlay), Cluster(underlay=underlay)
+    for cluster in clusters:
+        cluster.publish(pod(1, "a"), forwarding=forwarding)
+        for family in (0, 1):
+            cluster.connect("b", family, port=1)
+            cluster.send("b", udp(family, port=1))
+            cluster.leave("a", answer(cluster.connect("b", family, port=2).packet, "R"))
+    bare = [frame(make(family, port=port)) for make in (tcp, udp) for family in (0, 1) for port in (1, 2)]
+    plain = bare + [general["b"].run(each).frame for each in bare]
+
+    express["a"].plane.settings["trace_until"] = 0
+
+    def run_express(data):
+        before = express["a"].plane.counters()["event_express"]
+        run = express["a"].plane.programs["maglev_xdp"].run(data)
+        return run[:2], express["a"].plane.counters()["event_express"] - before
+
+    assert [run_express(each)[1] for each in plain] == [1, 0] * 4 + [1, 0, 1, 0, 1, 1, 1, 1]
+    for each in plain:
+        general["a"].run(each)
+    delivered = 0
+    for data in (each for each in damaged(plain, 6, 1500) if len(each) < 1000):
+        expected, (result, is_express) = general["a"].run(data), run_express(data)
+        assert result == (expected.action, expected.frame), data.hex()
+        delivered += is_express and expected.action == XDP_PASS
+
+    assert delivered > 100

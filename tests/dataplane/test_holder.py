@@ -9,11 +9,14 @@ from maglev_agent.dataplane.arena import NoRoomError
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import Cluster, pod
 from tests.dataplane.packets import CLIENT_ISN, CLIENTS, POD_ISN, VIPS, answer, ip, tcp, udp
+from tests.dataplane.paths import EXPRESS, PATHS
 from tests.dataplane.test_balancing import syns
 
 
-@pytest.fixture
-def cluster(cluster):
+@pytest.fixture(params=[*((path, 3) for path in PATHS), (EXPRESS, 1)], ids=str)
+def cluster(request):
+    path, state_version = request.param
+    cluster = Cluster(path, state_version=state_version)
     cluster.publish(pod(1, "a"))
     return cluster
 
@@ -185,7 +188,7 @@ def test_connections_and_bytes_are_counted_for_the_backend(cluster):
     cluster.connect("a")
     cluster.send("a", tcp() / (b"x" * 100))
 
-    targets = cluster["a"].services.targets.in_use
+    targets = cluster["a"].services.targets.snapshot()
     assert (targets["connections"].sum(), targets["bytes"].sum()) == (1, 3 * 40 + 140)
 
 

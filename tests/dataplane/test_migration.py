@@ -24,7 +24,9 @@ CHANGES = {
     "up": ((SMALL, 1), (SMALL, 2)),
     "down": ((SMALL, 2), (SMALL, 1)),
     "resized": ((SMALL, 1), (LARGER, 1)),
-    "both": ((SMALL, 1), (LARGER, 2)),
+    "into lines": ((SMALL, 1), (LARGER, 3)),
+    "out of lines": ((SMALL, 3), (SMALL, 2)),
+    "more lines": ((SMALL, 3), (replace(SMALL, tcp_flows=9000), 3)),
 }
 TABLES = ("tcp", "udp", "half_open")
 
@@ -79,14 +81,12 @@ def test_idle_flows_arrive_with_every_field_and_only_the_new_maps_stay(
     cluster, holding, restart, change, root
 ):
     def flows(node):
-        maps, flow_type = node.plane.maps, node.plane.flow_type
-        found = [
-            each for table in TABLES for each in maps[f"{table}_flows"].batches(layout.FLOW_KEY, flow_type)
-        ]
-        return [
-            (keys.tobytes(), [values[name].tolist() for name in layout.FLOWS[2].names])
-            for keys, values in found
-        ]
+        # A line has no pod's address, and assert_whole shows that the others have the right one.
+        names = [name for name in layout.FLOW.names if name != "pod"]
+        return {
+            batch.table: (batch.keys.tobytes(), [batch.flows[name].tolist() for name in names])
+            for batch in node.plane.flows.batches()
+        }
 
     before, pinned = flows(cluster["a"]), len(Pins(root).open_maps("maps"))
     node = restart(*change[1])
@@ -94,7 +94,7 @@ def test_idle_flows_arrive_with_every_field_and_only_the_new_maps_stay(
     assert finish(node) >= 3
     assert flows(node) == before and len(before) == 3
     assert len(Pins(root).open_maps("maps")) == pinned
-    assert node.plane.maps["tcp_flows"].capacity == change[1][0].tcp_flows
+    assert node.plane.flows.capacity("tcp") == change[1][0].tcp_flows
     assert not restart(*change[1]).plane.is_migrating
     holding.assert_whole()
 
@@ -152,15 +152,24 @@ def test_a_flow_with_no_room_in_a_smaller_table_goes_to_the_evicting_one(cluster
 
 
 @only(GENERAL)
-def test_version_1_gets_back_the_hashes_that_the_first_release_reads(cluster, restart):
-    Holding(cluster, restart, (SMALL, 2))
+@pytest.mark.parametrize("version", [2, 3])
+def test_version_1_gets_back_the_hashes_that_the_first_release_reads(cluster, restart, version):
+    Holding(cluster, restart, (SMALL, version))
     plane = restart(SMALL, 1).plane
     list(plane.migrate())
 
     for table in TABLES:
-        [(keys, flows)] = plane.maps[f"{table}_flows"].batches(layout.FLOW_KEY, plane.flow_type)
+        [(keys, flows)] = plane.maps[f"{table}_flows"].batches(layout.FLOW_KEY, layout.STORED_FLOWS[1])
         assert flows["flow_hash"] == flow_hashes(plane.settings["hash_key"], keys)
         assert flows["client_hash"] == client_hashes(plane.settings["hash_key"], keys)
+
+
+@only(GENERAL)
+@pytest.mark.parametrize(("first_state_version", "kept"), [(None, 3), (1, 1), (2, 2)])
+def test_an_agent_that_is_given_no_version_keeps_the_pinned_one(restart, kept):
+    plane = restart().plane
+
+    assert (plane.state_version, plane.is_migrating) == (kept, False)
 
 
 def test_an_array_whose_struct_has_changed_is_copied_field_by_field(root):

@@ -1,12 +1,15 @@
 """Ingress tracking, and its upkeep."""
 
+import itertools
 import time
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from maglev.api.backendset import Backend
 from maglev_agent.bpf.layout import TRACKED, C
+from maglev_agent.bpf.objects import possible_cpus, u32
 from maglev_agent.dataplane.plane import now_seconds
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import Cluster, pod
@@ -135,3 +138,27 @@ def test_the_programs_clock_follows_the_agents(cluster):
         chosen(cluster["a"], [syn])
         # The reading may be a tick old, and an opening flow is kept for 10 s.
         assert began - 1 <= entries["expires"].max() - 10 <= now_seconds()
+
+
+@pytest.mark.parametrize(("is_outside", "is_tracked"), [(False, False), (True, True)])
+def test_in_a_flood_a_connection_is_tracked_from_its_second_packet(is_outside, is_tracked):
+    cluster = Cluster()
+    outside = Backend(id=9, addresses=("192.0.2.99",), ports=(80, 80))
+    cluster.publish(outside if is_outside else pod(2, "b"), connection_tracking="Full")
+    plane = cluster["a"].plane
+
+    def tracks(packet):
+        before = plane.counters()["event_tracked"]
+        cluster["a"].run(frame(packet))
+        return plane.counters()["event_tracked"] > before
+
+    assert tracks(tcp(flags="S", port=1))
+    # The count starts afresh each second.
+    for port in itertools.count(2):
+        second = now_seconds()
+        spent = np.array([second, 100_000] * possible_cpus(), "<u4")
+        plane.maps["syn_rates"].put(u32(0), spent.tobytes())
+        seen = (tracks(tcp(flags="S", port=port)), tracks(tcp(port=port)))
+        if now_seconds() == second:
+            break
+    assert seen == (is_tracked, not is_tracked)

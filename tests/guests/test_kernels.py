@@ -52,7 +52,7 @@ def test_the_oldest_kernel_takes_the_programs_that_migrate(guests, new_lab):
     [node] = lab.nodes
     connection = lab.client.connect(lab.add_service(lab.add_pods(1)).vip)
 
-    for version in (2, 1):
+    for version in (2, 1, 3):
         node.stop_agent()
         node.start_agent(state_version=version)
         lab.sync()

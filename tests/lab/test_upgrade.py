@@ -58,8 +58,8 @@ def test_the_flow_struct_changes_and_changes_back_under_two_thousand_connections
     service = lab.add_service(lab.add_pods(3))
     order = list(lab.nodes)
     steps = [
-        (partial(Node.start_agent, state_version=2), 56),
-        (Node.start_agent, 64),
+        (partial(Node.start_agent, state_version=3), 48),
+        (partial(Node.start_agent, state_version=1), 64),
         (start_released_agent, 64),
     ]
 
@@ -82,7 +82,7 @@ def test_the_flow_struct_changes_and_changes_back_under_two_thousand_connections
 
 
 def test_an_agent_that_is_killed_in_the_middle_of_a_migration_loses_nothing(new_lab):
-    lab = new_lab(nodes=1, settings={"tcp_flows": 2 * IDLE_FLOWS}).start()
+    lab = new_lab(nodes=1, settings={"tcp_flows": 2 * IDLE_FLOWS, "state_version": 1}).start()
     (node,) = lab.nodes
     service = lab.add_service(lab.add_pods(2))
     hold_flows(node, lab.operator.sets[service.key].spec, IDLE_FLOWS)
@@ -92,19 +92,20 @@ def test_an_agent_that_is_killed_in_the_middle_of_a_migration_loses_nothing(new_
         pinned = Map.open_pinned(maps / name)
         return sum(len(keys) for keys, _ in pinned.batches(FLOW_KEY, np.dtype(f"V{pinned.info.value_size}")))
 
+    def moved():
+        return sum(len(batch.keys) for batch in node.data_plane().flows.batches() if batch.table == "tcp")
+
     with Herd(lab, service.vips, 200) as herd:
         node.stop_agent()
-        node.start_agent(state_version=2)
-        lab.wait_until(
-            lambda: (maps / "tcp_flows_v2").exists() and entries("tcp_flows_v2") > 1000, "flows move"
-        )
+        node.start_agent(state_version=3)
+        lab.wait_until(lambda: (maps / "udp_flows_v3").exists() and moved() > 1000, "flows move")
         node.stop_agent()
         assert 0 < entries("tcp_flows") < IDLE_FLOWS
         herd.grow(50)
         assert herd.broken() == []
 
-        node.start_agent(state_version=2)
+        node.start_agent(state_version=3)
         lab.sync()
 
-        assert (entries("tcp_flows_v2"), (maps / "tcp_flows").exists()) == (IDLE_FLOWS + 250, False)
+        assert (moved(), (maps / "tcp_flows").exists()) == (IDLE_FLOWS + 250, False)
         assert herd.broken() == []

@@ -14,6 +14,7 @@ enum command_kind {
 	COMMAND_MIGRATE_REPLY,
 	COMMAND_PROMOTE,
 	COMMAND_REHASH,
+	COMMAND_MARK_SPILLED,
 };
 
 enum command_result { RESULT_DONE, RESULT_OUTRANKED, RESULT_NO_ROOM };
@@ -40,7 +41,7 @@ INLINE enum command_result accept_claim(const struct command *command)
 	    !prevails(key, command->claim.born, rival->born))
 		return RESULT_OUTRANKED;
 	struct flow *own = find_flow(key);
-	if (own && prevails(key, command->claim.born, own->born))
+	if (own && prevails(key, command->claim.born, birth_of(own)))
 		forget_flow(key);
 	return bpf_map_update_elem(&claims, key, &command->claim, BPF_ANY) ? RESULT_NO_ROOM : RESULT_DONE;
 }
@@ -60,10 +61,18 @@ SEPARATE int change_entry(const struct command *command)
 	}
 	struct flow *flow = find_flow(&command->flow);
 	if (flow && command->kind == COMMAND_REHASH)
-		store_hashes(flow, &command->flow);
+		store_hashes((stored_flow *)flow, &command->flow);
 	// Since the agent looked, the flow may have spoken, or made way for a new one with the same ports.
-	else if (flow && flow->born == command->claim.born && flow->seen == command->seen)
+	else if (flow && birth_of(flow) == command->claim.born && flow->seen == command->seen)
 		forget_flow(&command->flow);
+	return RESULT_DONE;
+}
+
+SEPARATE int mark_stored(const struct flow_key *key)
+{
+	struct flow *flow = key ? (struct flow *)find_stored(key) : NULL;
+	if (flow)
+		mark_spilled(key, flow->client_port);
 	return RESULT_DONE;
 }
 
@@ -76,6 +85,8 @@ SEPARATE int apply_command(const struct command *command)
 		move_reply(&command->flow);
 	if (command->kind == COMMAND_MIGRATE || command->kind == COMMAND_MIGRATE_REPLY)
 		return RESULT_DONE;
+	if (command->kind == COMMAND_MARK_SPILLED)
+		return mark_stored(&command->flow);
 	if (command->kind == COMMAND_PROMOTE) {
 		struct frontend *frontend = find_frontend(&command->flow);
 		if (frontend)

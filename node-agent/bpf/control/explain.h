@@ -41,7 +41,7 @@ INLINE void explain_flow(struct explanation *answer)
 	}
 	struct flow *flow = find_flow(&packet.flow);
 	if (flow && target_of(flow)) {
-		answer->held = (struct held_flow){ flow->born, flow->target, flow->seen, flow->flags, 0 };
+		answer->held = (struct held_flow){ birth_of(flow), flow->target, flow->seen, flow->flags & ~FLOW_IS_UDP, 0 };
 		answer->is_held = true;
 	}
 

@@ -27,7 +27,7 @@ SHARED_VALUE(any_path_is_direct, __u64);
 INLINE const struct direct_path *direct_path_of(const struct flow *flow)
 {
 	const struct direct_path *path = element(&direct_paths, flow->target);
-	return path && path->serial == flow->target_serial && flow->born >= path->since ? path : NULL;
+	return path && path->serial == flow->target_serial && birth_of(flow) >= path->since ? path : NULL;
 }
 
 // Readies a translated packet for the pod's end of the veth. Returns the node's end, or 0 for the kernel's way.

@@ -14,7 +14,7 @@ enum holding { NOT_HELD, HELD, POD_IS_GONE };
 
 SEPARATE int offer_to_own_flow(const struct frontend *frontend, struct packet *packet)
 {
-	if (!packet)
+	if (!frontend || !packet)
 		return NOT_HELD;
 	migrate(&packet->flow);
 	struct flow *flow = find_flow(&packet->flow);
@@ -37,12 +37,12 @@ SEPARATE int offer_to_own_flow(const struct frontend *frontend, struct packet *p
 
 	flow->seen = now_seconds();
 	if (may_start_flow(packet)) {
-		restore_way_back(&packet->flow, flow);
+		restore_way_back(&packet->flow);
 	} else if (likely(flow->flags & FLOW_ESTABLISHED)) {
 		follow_client(flow, packet);
 	} else if (completes_handshake(flow, packet)) {
 		follow_client(flow, packet);
-		establish(frontend, packet, flow);
+		establish(frontend, packet, flow, target);
 	} else if (!(packet->tcp_flags & TCP_RST && packet->sequence == flow->pod_ack)) {
 		// A spoofed SYN made this entry, perhaps, and the real flow lives on another node.
 		return NOT_HELD;
@@ -186,12 +186,28 @@ INLINE int start_somewhere(const struct frontend *frontend, struct packet *packe
 	return start_flow(frontend, packet, target);
 }
 
+// Whether a search for this SYN would find nobody to ask, as it does for nearly all.
+INLINE bool starts_at_once(const struct frontend *frontend, const struct packet *packet)
+{
+	void *chunk = chunk_of(&frontend->tables[0]);
+	if (!chunk || !is_syn(packet) || packet->kind != PACKET_FLOW || packet->purpose != PURPOSE_BALANCED || packet->tables_asked ||
+	    frontend->tables[1].size || frontend->tables[2].size || is_behind(frontend) || frontend->flags & FRONTEND_TAKES_NO_NEW_FLOWS)
+		return false;
+	struct backend *owner = owner_of(chunk, &frontend->tables[0], packet->slot_hash);
+	return owner->node == THIS_NODE && owner->id == packet->backend;
+}
+
 // Returns an outcome, or STEP_SEND.
 INLINE int hold_or_hand_off(context *hook, const struct frontend *frontend, struct packet *packet)
 {
 	enum holding holding = offer_to_own_flow(frontend, packet);
 	if (likely(holding == HELD))
 		return PASS_DELIVERED;
+	int target = starts_at_once(frontend, packet) ? find_target(frontend, packet->backend) : NO_TARGET;
+	if (target >= 0) {
+		packet->node = THIS_NODE;
+		return start_flow(frontend, packet, target);
+	}
 	int next = hand_off(hook, frontend, packet, holding == POD_IS_GONE);
 	return next == STEP_START ? start_somewhere(frontend, packet) : next;
 }

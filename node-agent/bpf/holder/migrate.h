@@ -4,55 +4,49 @@
 #pragma once
 
 #include "holder/flows.h"
-#include "state/scratch.h"
 
-enum flow_table { TABLE_TCP, TABLE_HALF_OPEN, TABLE_UDP, TABLE_BRIEF };
+// A byte for each enum flow_table: the state version of its outgoing map, or 0 if it has none.
+const volatile __u32 outgoing_versions SECTION(".rodata.outgoing_versions");
 
-// A bit for each enum flow_table whose outgoing map holds `struct other_flow`.
-const volatile __u32 other_versions SECTION(".rodata.other_versions");
+enum origin { FOUND_NOWHERE, FOUND_EVICTING, FOUND_LASTING };
 
 INLINE bool take_from(void *flows, enum flow_table table, struct scratch *moved)
 {
-	void *found = bpf_map_lookup_elem(flows, &moved->key);
-	if (!found)
-		return false;
-	if (other_versions & 1 << table) {
-		convert_flow(&moved->flow, found);
-		store_hashes(&moved->flow, &moved->key);
-	} else {
-		moved->flow = *(struct flow *)found;
-	}
-	moved->pod_side = pod_side_of(&moved->key, &moved->flow);
-	moved->reply = reply_to(&moved->key);
-	return true;
+	__u8 version = outgoing_versions >> 8 * table;
+	void *found = version ? bpf_map_lookup_elem(flows, &moved->key) : NULL;
+	if (found)
+		read_stored(&moved->record, found, version);
+	return found;
 }
 
-// Another CPU may be moving the same flow, so neither overwrites the other's.
-INLINE bool put_into(void *flows, void *replies, const struct scratch *moved)
+// Fills the scratch's record, given its key.
+SEPARATE int take_outgoing(void)
 {
-	if (bpf_map_update_elem(replies, &moved->pod_side, &moved->reply, BPF_ANY))
-		return false;
-	if (!bpf_map_update_elem(flows, &moved->key, &moved->flow, BPF_NOEXIST) || bpf_map_lookup_elem(flows, &moved->key))
-		return true;
-	bpf_map_delete_elem(replies, &moved->pod_side);
-	return false;
+	struct scratch *moved = element(&scratches, 0);
+	if (!moved)
+		return FOUND_NOWHERE;
+	__u32 way;
+	struct bucket bucket = bucket_for(&outgoing_flow_lines, &moved->key);
+	struct line *line = find_way(&bucket, &moved->key, SIDE_CLIENT, &way);
+	if (line) {
+		widen(&moved->record, &line->flow);
+		struct target *target = target_of(&line->flow);
+		moved->record.pod = target ? target->address : (struct address){};
+		bool is_lasting = is_lasting_way(&bucket, way);
+		// Another CPU has moved it meanwhile.
+		return !moved->record.target_serial ? FOUND_NOWHERE : is_lasting ? FOUND_LASTING : FOUND_EVICTING;
+	}
+	if (moved->key.protocol == IPPROTO_TCP)
+		return take_from(&outgoing_tcp_flows, TABLE_TCP, moved) ? FOUND_LASTING :
+		       take_from(&outgoing_half_open_flows, TABLE_HALF_OPEN, moved) ? FOUND_EVICTING : FOUND_NOWHERE;
+	return take_from(&outgoing_udp_flows, TABLE_UDP, moved) ? FOUND_LASTING :
+	       take_from(&outgoing_brief_flows, TABLE_BRIEF, moved) ? FOUND_EVICTING : FOUND_NOWHERE;
 }
 
-// From one protocol's two outgoing tables. A flow with no room in the lasting table goes to the evicting one.
-#define move_flow(lasting, evicting, lasting_table, evicting_table, moved)                                           \
-	({                                                                                                           \
-		bool is_lasting = take_from(&outgoing_##lasting##_flows, lasting_table, moved);                      \
-		if (is_lasting || take_from(&outgoing_##evicting##_flows, evicting_table, moved)) {                  \
-			if (!bpf_map_lookup_elem(&lasting##_flows, &moved->key) &&                                   \
-			    !bpf_map_lookup_elem(&evicting##_flows, &moved->key) &&                                  \
-			    !(is_lasting && put_into(&lasting##_flows, &lasting##_replies, moved)))                  \
-				put_into(&evicting##_flows, &evicting##_replies, moved);                             \
-			if (migration == MIGRATION_MOVING) {                                                         \
-				bpf_map_delete_elem(&outgoing_##lasting##_replies, &moved->pod_side);                \
-				forget_outgoing(&moved->key);                                                        \
-			}                                                                                            \
-		}                                                                                                    \
-	})
+SEPARATE int holds_flow(const struct flow_key *key)
+{
+	return key && find_flow(key);
+}
 
 SEPARATE int move_entries(const struct flow_key *key)
 {
@@ -60,10 +54,18 @@ SEPARATE int move_entries(const struct flow_key *key)
 	if (!key || !moved)
 		return 0;
 	moved->key = *key;
-	if (key->protocol == IPPROTO_TCP)
-		move_flow(tcp, half_open, TABLE_TCP, TABLE_HALF_OPEN, moved);
-	else
-		move_flow(udp, brief, TABLE_UDP, TABLE_BRIEF, moved);
+	enum origin origin = take_outgoing();
+	// A flow with no room in the lasting table goes to the evicting one.
+	if (origin != FOUND_NOWHERE && !holds_flow(key) && !(origin == FOUND_LASTING && store_flow(true)))
+		store_flow(false);
+	if (origin != FOUND_NOWHERE && migration == MIGRATION_MOVING) {
+		set_pod_side(&moved->pod_side, &moved->key, &moved->record, moved->record.pod);
+		if (key->protocol == IPPROTO_TCP)
+			bpf_map_delete_elem(&outgoing_tcp_replies, &moved->pod_side);
+		else
+			bpf_map_delete_elem(&outgoing_udp_replies, &moved->pod_side);
+		forget_outgoing();
+	}
 
 	struct claim *claim = bpf_map_lookup_elem(&outgoing_claims, &moved->key);
 	if (claim) {
@@ -76,10 +78,9 @@ SEPARATE int move_entries(const struct flow_key *key)
 
 INLINE void put_reply_into(void *flows, void *replies, struct scratch *moved)
 {
-	struct flow *flow = bpf_map_lookup_elem(flows, &moved->key);
-	if (flow) {
-		moved->pod_side = pod_side_of(&moved->key, flow);
-		moved->reply = reply_to(&moved->key);
+	stored_flow *stored = bpf_map_lookup_elem(flows, &moved->key);
+	if (stored) {
+		set_way_back(moved, stored);
 		bpf_map_update_elem(replies, &moved->pod_side, &moved->reply, BPF_NOEXIST);
 	}
 }
@@ -105,5 +106,5 @@ SEPARATE int move_reply(const struct flow_key *key)
 INLINE void migrate(const struct flow_key *key)
 {
 	if (is_migrating())
-		move_entries(key);
+		move_entries(on_stack(key));
 }

@@ -55,29 +55,6 @@ INLINE int rewrite_word(struct __sk_buff *skb, const struct packet *packet, __u3
 	       bpf_l4_csum_replace(skb, checksum_offset(packet), from, to, sizeof(to) | checksum_flags(packet));
 }
 
-// In a plain IPv4 packet, all that changes but the transport checksum lies together and takes one store.
-INLINE int rewrite_plain_ipv4(struct __sk_buff *skb, const struct packet *packet, const struct flow_key *to)
-{
-	struct ipv4 *ip = header_at(frame_of(skb), ETH_HLEN, struct ipv4);
-	if (!ip)
-		return -1;
-	struct {
-		__u16 hop_limit_and_protocol, checksum;
-		__be32 source, destination;
-		__be16 source_port, destination_port;
-	} changed = { ip->hop_limit | ip->protocol << 8, 0, unmapped(&to->client), unmapped(&to->server), to->client_port, to->server_port };
-	__u16 addresses = folded((__u64)~ip->source + ~ip->destination + changed.source + changed.destination);
-	changed.checksum = ~folded((__u64)(__u16)~ip->checksum + addresses);
-	__u32 old_ports = packet->flow.client_port | (__u32)packet->flow.server_port << 16;
-	__u32 new_ports = to->client_port | (__u32)to->server_port << 16;
-
-	__u32 offset = checksum_offset(packet);
-	__u64 flags = checksum_flags(packet);
-	return bpf_skb_store_bytes(skb, ETH_HLEN + offsetof(struct ipv4, hop_limit), &changed, sizeof(changed), 0) ||
-	       bpf_l4_csum_replace(skb, offset, 0, addresses, BPF_F_PSEUDO_HDR | flags) ||
-	       (old_ports != new_ports && bpf_l4_csum_replace(skb, offset, old_ports, new_ports, sizeof(new_ports) | flags));
-}
-
 SEPARATE int rewrite_any(struct __sk_buff *skb, const struct packet *packet, const struct flow_key *to, __u32 end)
 {
 	if (!packet || !to)
@@ -99,12 +76,75 @@ SEPARATE int rewrite_any(struct __sk_buff *skb, const struct packet *packet, con
 	       rewrite_word(skb, packet, destination_port, packet->flow.server_port, to->server_port);
 }
 
-// Gives the packet the ports of `to`, and at one end its address. `to` runs the way the packet does.
-INLINE int rewrite_flow(struct __sk_buff *skb, const struct packet *packet, const struct flow_key *to, enum end end)
+// Changes one address, and returns what that adds to a sum.
+INLINE __u16 replace_address(void *ip, bool ipv6, enum end end, const struct address *to)
 {
-	if (likely(packet->transport == ETH_HLEN + sizeof(struct ipv4) && packet->kind == PACKET_FLOW && !packet->fragment))
-		return rewrite_plain_ipv4(skb, packet, to);
-	return rewrite_any(skb, packet, to, end);
+	if (ipv6) {
+		struct address *field = ip + address_offset(true, end), old = { ~field->high, ~field->low };
+		*field = *to;
+		return folded(sum_of_address(&old) + sum_of_address(to));
+	}
+	struct ipv4 *header = ip;
+	__be32 *field = ip + address_offset(false, end);
+	__u16 change = folded((__u64)~*field + unmapped(to));
+	*field = unmapped(to);
+	header->checksum = ~folded((__u64)(__u16)~header->checksum + change);
+	return change;
+}
+
+INLINE void adjust_checksum(__u16 *field, __u64 change, bool is_udp)
+{
+	__u16 adjusted = ~folded((__u16)~*field + change);
+	if (!is_udp || *field)
+		*field = is_udp && !adjusted ? 0xffff : adjusted;
+}
+
+// For a packet that parse_plain has accepted. A helper costs as much as all the rest, so this calls just one.
+INLINE int rewrite_plain(struct __sk_buff *skb, const struct packet *packet, const struct flow_key *to, enum end end)
+{
+	bool is_udp = packet->flow.protocol == IPPROTO_UDP;
+	__u64 offset = checksum_offset(packet);
+	struct frame frame = frame_of(skb);
+	__u32 *ports = header_at(frame, packet->transport, __u32);
+	__u16 *checksum = header_at(frame, offset, __u16);
+	if (unlikely(!ports || !checksum))
+		return -1;
+	__u16 before = *checksum;
+	// A pod leaves its checksums to a device, so for a reply this is not worth asking.
+	bool is_finished = end == END_DESTINATION && !skb->gso_size && before != unfinished_checksum_of(packet);
+	__u32 old_ports = *ports, new_ports = to->client_port | (__u32)to->server_port << 16;
+	__u64 of_ports = (__u64)~old_ports + new_ports;
+	*ports = new_ports;
+	__u16 of_address = replace_address(frame.start + ETH_HLEN, packet->ipv6, end, end == END_SOURCE ? &to->client : &to->server);
+
+	// A card may have summed the whole packet. The transport checksum evens the ports out and takes the address's
+	// change off that sum. IPv4's own checksum evens the address out, and in IPv6 nothing does.
+	if (likely(is_finished)) {
+		adjust_checksum(checksum, of_ports + of_address, is_udp);
+		if (!packet->ipv6)
+			bpf_csum_update(skb, (__u16)~of_address);
+		return 0;
+	}
+	if (packet->ipv6)
+		bpf_csum_update(skb, of_address);
+	if (unlikely(bpf_l4_csum_replace(skb, offset, 0, of_address, BPF_F_PSEUDO_HDR | checksum_flags(packet))))
+		return -1;
+	if (old_ports == new_ports)
+		return 0;
+	// The helper has added the change to an unfinished checksum, which leaves the ports out, and taken it off a
+	// finished one. Which it did shows, unless the change is zero.
+	if (unlikely(of_address == 0xffff))
+		return bpf_l4_csum_replace(skb, offset, old_ports, new_ports, sizeof(new_ports) | checksum_flags(packet));
+	checksum = header_at(frame_of(skb), offset, __u16);
+	if (checksum && folded((__u64)before + of_address + (__u16)~*checksum) != 0xffff)
+		adjust_checksum(checksum, of_ports, is_udp);
+	return 0;
+}
+
+// Gives the packet the ports of `to`, and at one end its address. `to` runs the way the packet does.
+INLINE int rewrite_flow(struct __sk_buff *skb, const struct packet *packet, const struct flow_key *to, enum end end, bool is_plain)
+{
+	return is_plain ? rewrite_plain(skb, packet, to, end) : rewrite_any(skb, packet, to, end);
 }
 
 #define TCP_OPTION_END 0
@@ -113,23 +153,22 @@ INLINE int rewrite_flow(struct __sk_buff *skb, const struct packet *packet, cons
 #define MAX_TCP_OPTIONS 12
 
 // Every flow gets this, even one that needs no tunnel yet, since its ingress node can change.
-SEPARATE int lower_mss(struct __sk_buff *skb, const struct packet *packet, __u32 tunnel_mtu)
+SEPARATE int lower_mss(struct __sk_buff *skb, __u32 transport, __u32 header_length, __u32 ipv6)
 {
-	if (!packet)
-		return 0;
-	__u16 most = tunnel_mtu - sizeof(struct tcp) - (packet->ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4));
+	__u16 most = settings.tunnel_mtu - sizeof(struct tcp) - (ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4));
+	const struct packet packet = { .flow.protocol = IPPROTO_TCP, .kind = PACKET_FLOW, .transport = transport };
 	struct {
 		__u8 kind, length;
 		__be16 value;
 	} option;
-	__u32 offset = packet->transport + sizeof(struct tcp), end = packet->transport + packet->tcp_header_length;
+	__u32 offset = transport + sizeof(struct tcp), end = transport + header_length;
 	for (int seen = 0; seen < MAX_TCP_OPTIONS && offset + sizeof(option) <= end; seen++) {
 		if (bpf_skb_load_bytes(skb, offset, &option, sizeof(option)) || option.kind == TCP_OPTION_END)
 			return 0;
 		// At an odd offset the word would straddle two of the checksum's. No stack puts it there.
 		if (option.kind == TCP_OPTION_MSS)
 			return net16(option.value) > most && !(offset & 1) ?
-				       rewrite_word(skb, packet, offset + 2, option.value, net16(most)) : 0;
+				       rewrite_word(skb, &packet, offset + 2, option.value, net16(most)) : 0;
 		offset += option.kind == TCP_OPTION_PADDING ? 1 : option.length;
 	}
 	return 0;

@@ -11,7 +11,7 @@
 INLINE bool completes_handshake(const struct flow *flow, const struct packet *packet)
 {
 	return flow->flags & FLOW_ANSWERED && (packet->tcp_flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK &&
-	       packet->acknowledgement - flow->pod_first - 1 < flow->pod_next - flow->pod_first;
+	       flow->pod_next - packet->acknowledgement < sent_by_pod(flow);
 }
 
 INLINE bool is_plausible(const struct flow *flow, const struct packet *packet)

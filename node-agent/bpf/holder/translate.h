@@ -24,10 +24,47 @@ INLINE bool belongs_to_a_flow(struct packet *packet)
 	return likely(packet->fragment != FRAGMENT_LATER) || recall_ports(packet, false);
 }
 
-INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packet)
+// dataplane/targets.py adds the parts up.
+INLINE void count_bytes(struct target *target, __u64 number, __u32 length)
 {
-	parse_skb(skb, packet);
-	struct frontend *frontend = belongs_to_a_flow(packet) ? find_frontend(&packet->flow) : NULL;
+	struct target_bytes *own = element(&bytes_by_cpu, bpf_get_smp_processor_id());
+	opaque(number);
+	if (likely(own && number < TARGETS_PER_CPU))
+		own->bytes[number] += length;
+	else
+		__sync_fetch_and_add(&target->bytes, length);
+}
+
+// Turns the pod's side of a flow into its key. Returns false if it has none, and sets the flow unless that is evicted.
+INLINE bool find_by_pod_side(struct flow_key *key, struct flow **flow)
+{
+	if (!is_migrating()) {
+		struct bucket bucket = own_bucket(key);
+		struct line *line = find_line(&bucket, key, SIDE_POD);
+		*flow = (struct flow *)line;
+		if (likely(line))
+			turn_by_line(key, line);
+		if (likely(line) || !may_have_spilled(&bucket))
+			return line;
+	}
+	// A copy, so that the compiler can keep the caller's key in registers.
+	struct scratch *scratch = element(&scratches, 0);
+	if (!scratch)
+		return false;
+	scratch->turned = *key;
+	if (!turn_to_client_side(&scratch->turned))
+		return false;
+	if (is_migrating())
+		move_entries(&scratch->turned);
+	*flow = find_flow(&scratch->turned);
+	*key = scratch->turned;
+	return true;
+}
+
+// For a parsed packet. If it `is_plain`, no call takes its address, so the compiler can keep it in registers.
+INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packet, bool is_plain)
+{
+	struct frontend *frontend = is_plain || belongs_to_a_flow(packet) ? find_frontend(&packet->flow) : NULL;
 	if (!frontend)
 		return PASS_NOT_OURS;
 	migrate(&packet->flow);
@@ -35,22 +72,21 @@ INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packe
 	struct target *target = flow ? target_of(flow) : NULL;
 	if (!target)
 		return PASS_NOT_OURS;
-	struct flow_key pod_side = pod_side_of(&packet->flow, flow);
-	__sync_fetch_and_add(&target->bytes, packet->length);
+	struct flow_key pod_side;
+	set_pod_side(&pod_side, &packet->flow, flow, target->address);
+	count_bytes(target, flow->target, packet->length);
 	if (frontend->forwarding == FORWARDING_NAT)
 		skb->mark |= MASQUERADE_MARK;
-	if (rewrite_flow(skb, packet, &pod_side, END_DESTINATION))
+	if (rewrite_flow(skb, packet, &pod_side, END_DESTINATION, is_plain))
 		return DROP_TRANSLATION_FAILED;
 	if (unlikely(any_path_is_direct))
 		packet->redirect = address_to_pod(skb, flow);
 	return PASS_DELIVERED;
 }
 
-// Returns a tc action.
-INLINE int deliver_to_pod(struct __sk_buff *skb)
+INLINE int deliver_parsed(struct __sk_buff *skb, struct packet *packet, bool is_plain)
 {
-	struct packet packet = {};
-	enum outcome outcome = translate_to_pod(skb, &packet);
+	enum outcome outcome = translate_to_pod(skb, packet, is_plain);
 	if (unlikely(outcome == DROP_TRANSLATION_FAILED)) {
 		count(outcome);
 		return TC_DROP;
@@ -59,40 +95,56 @@ INLINE int deliver_to_pod(struct __sk_buff *skb)
 	// discards that sum when a packet grows, and IP trims the byte again.
 	if (outcome == PASS_DELIVERED && unlikely(settings.sees_offloads) && bpf_csum_update(skb, 0) >= 0)
 		bpf_skb_change_tail(skb, skb->len + 1, 0);
-	return unlikely(packet.redirect) ? bpf_redirect_peer(packet.redirect, 0) : TC_CONTINUE;
+	return unlikely(packet->redirect) ? bpf_redirect_peer(packet->redirect, 0) : TC_CONTINUE;
 }
 
-// For a parsed packet.
-INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *packet)
+SEPARATE int deliver_any(struct __sk_buff *skb)
 {
-	if (!may_be_pod(&packet->flow.client) || !belongs_to_a_flow(packet))
+	struct scratch *scratch = element(&scratches, 0);
+	if (!scratch)
+		return TC_CONTINUE;
+	parse_any_skb(skb, &scratch->packet, true);
+	return deliver_parsed(skb, &scratch->packet, false);
+}
+
+// Returned in place of a tc action.
+#define NOT_PLAIN (-2)
+
+INLINE int deliver_plain(struct __sk_buff *skb)
+{
+	struct packet ipv4, ipv6;
+	if (likely(parse_plain_skb(skb, &ipv4, false)))
+		return deliver_parsed(skb, &ipv4, true);
+	return parse_plain_skb(skb, &ipv6, true) ? deliver_parsed(skb, &ipv6, true) : NOT_PLAIN;
+}
+
+INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *packet, bool is_plain)
+{
+	if (!may_be_pod(&packet->flow.client) || !(is_plain || belongs_to_a_flow(packet)))
 		return PASS_NOT_OURS;
 	// Also for a datagram that is not ours, or its later fragments could match an old one's id.
-	if (unlikely(packet->fragment == FRAGMENT_FIRST))
+	if (!is_plain && unlikely(packet->fragment == FRAGMENT_FIRST))
 		remember_ports(packet);
 	struct flow_key key = reversed(&packet->flow);
-	struct reply *reply = find_reply(&key);
-	if (!reply)
+	struct flow *flow;
+	if (!find_by_pod_side(&key, &flow))
 		return PASS_NOT_OURS;
-	key = client_side_of(&key, reply);
-	migrate(&key);
 
 	// The flow may have been evicted, or its pod may be gone and the address given to another.
-	struct flow *flow = find_flow(&key);
 	struct target *target = flow ? target_of(flow) : NULL;
 	if (flow && !target)
 		return PASS_NOT_OURS;
 	if (target) {
-		__sync_fetch_and_add(&target->bytes, packet->length);
+		count_bytes(target, flow->target, packet->length);
 		packet->backend = target->key.backend;
 		flow->seen = now_seconds();
 		if (packet->tcp_header_length)
 			follow_pod(flow, packet);
 	}
-	if (unlikely(packet->tcp_flags & TCP_SYN) && lower_mss(skb, packet, settings.tunnel_mtu))
+	if (unlikely(packet->tcp_flags & TCP_SYN) && lower_mss(skb, packet->transport, packet->tcp_header_length, packet->ipv6))
 		return DROP_TRANSLATION_FAILED;
 	struct flow_key outward = reversed(&key);
-	int failed = rewrite_flow(skb, packet, &outward, END_SOURCE);
+	int failed = rewrite_flow(skb, packet, &outward, END_SOURCE, is_plain);
 	// A capture filter sees both directions under the same key.
 	packet->flow = key;
 	return failed ? DROP_TRANSLATION_FAILED : PASS_REPLY;
@@ -106,10 +158,6 @@ INLINE struct flow *flow_of_reply(struct packet *packet)
 	if (unlikely(packet->fragment == FRAGMENT_FIRST))
 		remember_ports(packet);
 	struct flow_key key = reversed(&packet->flow);
-	struct reply *reply = find_reply(&key);
-	if (!reply)
-		return NULL;
-	key = client_side_of(&key, reply);
-	migrate(&key);
-	return find_flow(&key);
+	struct flow *flow;
+	return find_by_pod_side(&key, &flow) ? flow : NULL;
 }

@@ -5,6 +5,7 @@
 #include "holder/holder.h"
 #include "ingress/neighbours.h"
 #include "ingress/tracking.h"
+#include "lookup/sources.h"
 #include "tunnel/decapsulate.h"
 
 // With L2 forwarding, only the source MAC tells that another node has balanced a frame already.

@@ -8,6 +8,8 @@
 #define OPENING_SECONDS 10
 #define CLOSING_SECONDS 30
 #define BACKEND_ID_MASK 0xffffff
+// For each CPU. More than this is a flood.
+#define TRACKED_SYNS_PER_SECOND 100000
 
 INLINE struct tracking_bucket *bucket_of(const struct packet *packet)
 {
@@ -87,15 +89,25 @@ INLINE bool needs_nothing(const struct tracked *entry, const struct frontend *fr
 	       entry->backend == (packet->backend | TRACKING_OPEN << 24) && entry->node == packet->node;
 }
 
+// Each SYN of a flood would fetch another line of the table, and fill it. A real connection is tracked from its
+// next packet on. Only a hash is sure to choose the same then, and only a node can hand a flow off if it does not.
+INLINE bool is_left_to_next_packet(const struct frontend *frontend, const struct packet *packet, __u32 now)
+{
+	if (likely(!is_syn(packet)) || frontend->choice != CHOICE_HASH || spend(element(&syn_rates, 0), TRACKED_SYNS_PER_SECOND, now))
+		return false;
+	struct node *node = element(&nodes, packet->node);
+	return node && !(node->flags & NODE_OUTSIDE);
+}
+
 // The packet comes with its slot's backend, and leaves with its flow's.
 // `choose` is NULL where the frontend is known to hash.
 INLINE int track_with(int (*choose)(const struct frontend *, struct packet *), const struct frontend *frontend,
 		      struct packet *packet, bool may_record)
 {
 	struct tracking_bucket *bucket = bucket_of(packet);
-	if (!bucket)
-		return 0;
 	__u32 now = now_seconds();
+	if (!bucket || is_left_to_next_packet(frontend, packet, now))
+		return 0;
 	if (likely(needs_nothing(likeliest_way(bucket, packet), frontend, packet, now)))
 		return 0;
 	struct tracked *entry = find_tracked(bucket, frontend, packet, now);

@@ -3,15 +3,14 @@
 // that the node receives pays for this lookup and a hash map costs several times as much.
 #pragma once
 
-#include "net/headers.h"
-#include "state/maps.h"
+#include "lookup/hash.h"
 
-// dataplane/frontends.py computes the same.
+// Ranges are remembered in runs of so many ports.
+#define PORTS_PER_HINT 16
+
 INLINE __u32 index_position(const struct flow_key *flow)
 {
-	__u64 mixed = flow->server.high * settings.index_key + flow->server.low;
-	mixed = (mixed ^ mixed >> 32) * settings.index_key + (flow->server_port | (__u32)flow->protocol << 16);
-	return (mixed ^ mixed >> 32) * settings.index_key >> 48;
+	return mix_endpoint(&flow->server, flow->server_port, flow->protocol) >> 48;
 }
 
 INLINE bool serves(const struct frontend *frontend, const struct flow_key *flow)
@@ -45,8 +44,21 @@ INLINE struct frontend *find_by_own_port(const struct flow_key *flow)
 	return NULL;
 }
 
+// The blocks, the hints and the index do not change in one step, so a number is only a guess.
+INLINE struct frontend *if_it_covers(__u64 number, const struct flow_key *flow)
+{
+	struct frontend *frontend = element(&frontends, read_once(frontend_index.records[number & (INDEX_SIZE - 1)]));
+	bool covers = frontend && same_address(&frontend->address, &flow->server) && frontend->protocol == flow->protocol &&
+		      net16(frontend->port) <= net16(flow->server_port) && net16(flow->server_port) <= net16(frontend->end_port);
+	return likely(covers) ? frontend : NULL;
+}
+
 INLINE struct frontend *find_by_range(const struct flow_key *flow)
 {
+	__u16 *hint = &range_hints.records[mix_endpoint(&flow->server, net16(flow->server_port) / PORTS_PER_HINT, flow->protocol) >> 48];
+	struct frontend *frontend = if_it_covers(read_once(*hint), flow);
+	if (likely(frontend))
+		return frontend;
 	struct port_block key = { .prefix_length = 8 * (sizeof(key) - sizeof(key.prefix_length)),
 				  .protocol = flow->protocol,
 				  .port = flow->server_port };
@@ -54,11 +66,8 @@ INLINE struct frontend *find_by_range(const struct flow_key *flow)
 	__u32 *number = bpf_map_lookup_elem(&port_blocks, &key);
 	if (!number)
 		return NULL;
-	struct frontend *frontend = element(&frontends, read_once(frontend_index.records[*number & (INDEX_SIZE - 1)]));
-	// The blocks and the index do not change in one step.
-	bool covers = frontend && same_address(&frontend->address, &flow->server) && frontend->protocol == flow->protocol &&
-		      net16(frontend->port) <= net16(flow->server_port) && net16(flow->server_port) <= net16(frontend->end_port);
-	return covers ? frontend : NULL;
+	*hint = *number;
+	return if_it_covers(*number, flow);
 }
 
 INLINE struct frontend *find_frontend(const struct flow_key *flow)
@@ -70,14 +79,4 @@ INLINE struct frontend *find_frontend(const struct flow_key *flow)
 INLINE bool is_vip(const struct address *address)
 {
 	return bpf_map_lookup_elem(&vips, on_stack(address));
-}
-
-SEPARATE int source_is_allowed(const struct frontend *frontend, const struct packet *packet)
-{
-	if (!frontend || !packet)
-		return false;
-	struct source_range key = { .prefix_length = 8 * (sizeof(key.list) + sizeof(key.address)) };
-	__builtin_memcpy(key.list, &frontend->source_ranges, sizeof(key.list));
-	__builtin_memcpy(key.address, &packet->flow.client, sizeof(key.address));
-	return bpf_map_lookup_elem(&source_ranges, &key) != NULL;
 }

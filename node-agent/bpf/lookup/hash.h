@@ -105,6 +105,14 @@ INLINE __u32 slot_hash_of(const struct frontend *frontend, const struct packet *
 	return unlikely(frontend->flags & FRONTEND_HASHES_CLIENT) ? hash_client(&packet->flow.client) : packet->hash;
 }
 
+// For this node's own tables, where a collision costs only time. dataplane/frontends.py computes the same.
+INLINE __u64 mix_endpoint(const struct address *address, __be16 port, __u8 protocol)
+{
+	__u64 key = settings.index_key, mixed = address->high * key + address->low;
+	mixed = (mixed ^ mixed >> 32) * key + (port | (__u32)protocol << 16);
+	return (mixed ^ mixed >> 32) * key;
+}
+
 // Maps a hash onto 0..size-1 with no division.
 INLINE __u32 scaled(__u32 hash, __u32 size)
 {

@@ -55,14 +55,18 @@ INLINE __u32 checksum_offset(const struct packet *packet)
 }
 
 // After GRO or a virtual link, the field may hold only the pseudo-header's sum, for a device to finish.
+INLINE __u16 unfinished_checksum_of(const struct packet *packet)
+{
+	__u32 length = packet->network + packet->length - packet->transport;
+	return folded(sum_of_pseudo_header(&packet->flow.client, &packet->flow.server, packet->flow.protocol, length));
+}
+
 SEPARATE int checksum_is_unfinished(context *hook, const struct packet *packet)
 {
 	if (!packet)
 		return false;
 	__u16 *checksum = header_at(frame_of(hook), checksum_offset(packet), __u16);
-	__u32 length = packet->network + packet->length - packet->transport;
-	return checksum && packet->kind == PACKET_FLOW && !packet->fragment &&
-	       *checksum == folded(sum_of_pseudo_header(&packet->flow.client, &packet->flow.server, packet->flow.protocol, length));
+	return checksum && packet->kind == PACKET_FLOW && !packet->fragment && *checksum == unfinished_checksum_of(packet);
 }
 
 INLINE void write_ipv4(struct ipv4 *ip, __be32 source, __be32 destination, __u8 protocol, __u16 length,

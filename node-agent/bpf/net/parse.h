@@ -187,19 +187,21 @@ INLINE enum packet_kind parse_ip(struct frame frame, struct packet *packet, __be
 	return parse_transport(frame, packet);
 }
 
-// For untagged frames. Accepts only TCP and UDP with no options, extension headers or fragmentation.
+// For untagged frames. Accepts no options or fragmentation, and takes an extension header for the protocol.
+INLINE bool parse_plain_ip(struct frame frame, struct packet *packet, bool ipv6)
+{
+	if (ipv6)
+		return parse_ipv6_header(frame, packet) == PACKET_FLOW;
+	struct ipv4 *ip = header_at(frame, ETH_HLEN, struct ipv4);
+	return ip && ip->version_and_length == IPV4_PLAIN && !(ip->fragment & net16(IPV4_MORE_FRAGMENTS | IPV4_OFFSET)) &&
+	       parse_ipv4(frame, packet) == PACKET_FLOW;
+}
+
+// The same, for TCP and UDP alone.
 INLINE bool parse_plain(struct frame frame, struct packet *packet, bool ipv6)
 {
-	if (ipv6) {
-		struct ipv6 *ip = header_at(frame, ETH_HLEN, struct ipv6);
-		if (!ip || !has_ports(ip->protocol) || parse_ipv6_header(frame, packet) != PACKET_FLOW)
-			return false;
-	} else {
-		struct ipv4 *ip = header_at(frame, ETH_HLEN, struct ipv4);
-		if (!ip || ip->version_and_length != IPV4_PLAIN || ip->fragment & net16(IPV4_MORE_FRAGMENTS | IPV4_OFFSET) ||
-		    !has_ports(ip->protocol) || parse_ipv4(frame, packet) != PACKET_FLOW)
-			return false;
-	}
+	if (!parse_plain_ip(frame, packet, ipv6) || !has_ports(packet->flow.protocol))
+		return false;
 	// Restated as constants, for the compiler to fold.
 	packet->transport = ETH_HLEN + (ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4));
 	packet->fragment = FRAGMENT_NONE;

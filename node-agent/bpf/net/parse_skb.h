@@ -42,12 +42,17 @@ INLINE void parse_any_skb(struct __sk_buff *skb, struct packet *packet, bool has
 		packet->kind = parse_skb_quote(skb, packet);
 }
 
-INLINE void parse_skb(struct __sk_buff *skb, struct packet *packet)
+// Every packet of the node comes by here, and most need not pay for a call.
+INLINE bool parse_plain_skb(struct __sk_buff *skb, struct packet *packet, bool ipv6)
 {
-	// Every packet of the node comes by here, and most need not pay for a call.
 	struct frame frame = frame_of(skb);
 	struct ethhdr *ethernet = header_at(frame, 0, struct ethhdr);
-	packet->network = ETH_HLEN;
-	if (unlikely(!ethernet || ethertype_in(ethernet) != net16(ETH_P_IP) || !parse_plain(frame, packet, false)))
+	*packet = (struct packet){ .network = ETH_HLEN };
+	return likely(ethernet) && ethertype_in(ethernet) == ethertype_of(ipv6) && likely(parse_plain(frame, packet, ipv6));
+}
+
+INLINE void parse_skb(struct __sk_buff *skb, struct packet *packet)
+{
+	if (unlikely(!parse_plain_skb(skb, packet, false)))
 		parse_any_skb(skb, packet, true);
 }

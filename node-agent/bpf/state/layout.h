@@ -30,6 +30,10 @@ enum constant {
 	TARGETS = 1 << 16,
 	TRACKING_WAYS = 4,
 	LOAD_COUNTERS = 1 << 16,
+	// The targets whose bytes each CPU counts for itself. Numbers are given out from the bottom.
+	TARGETS_PER_CPU = 1 << 12,
+	SOURCE_LISTS = 1 << 10,
+	SOURCE_BOUNDS = 1 << 9,
 	COMMANDS_PER_RUN = 48,
 	OWN_MACS = 8,
 	// The largest jumbo frame.
@@ -189,6 +193,13 @@ struct source_range {
 	__u32 address[4];
 };
 
+// A list of source ranges, at the place that its name gives it. Ranges begin at even bounds and end before odd
+// ones. A bound is an IPv4 address or the first half of an IPv6 one, and unused ones are the highest of those.
+struct source_list {
+	__u64 name, count;
+	__u64 bounds[SOURCE_BOUNDS];
+};
+
 // One of the aligned blocks of ports that make up a range. It leads to the frontend's number.
 struct port_block {
 	__u32 prefix_length;
@@ -243,6 +254,11 @@ struct target {
 	__u64 connections, bytes;
 	// A hash of the pod's UID.
 	__u64 pod;
+};
+
+// One CPU's part of the targets' bytes, which add to those in the target.
+struct target_bytes {
+	__u64 bytes[TARGETS_PER_CPU];
 };
 
 // For each target, by its number: the TCP flows that were started, and what its pod first said to them.

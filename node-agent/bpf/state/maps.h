@@ -31,6 +31,7 @@ SHARED_VALUE(pod_filter, struct pod_filter);
 SHARED_ARRAY(frontends, struct frontend, FRONTEND_RECORDS);
 SHARED_ARRAY(nodes, struct node, NODES);
 SHARED_ARRAY(targets, struct target, TARGETS);
+SHARED_ARRAY(bytes_by_cpu, struct target_bytes, 1);
 SHARED_ARRAY(handshakes, struct handshakes, TARGETS);
 SHARED_ARRAY(tracking, struct tracking_bucket, 1);
 SHARED_ARRAY(loads, __s64, LOAD_COUNTERS);
@@ -67,13 +68,18 @@ EXACT(devices, __u32, struct device, 4096);
 EXACT(steered_vips, struct address, __u32, INDEX_SIZE / 4);
 SHARED_VALUE(any_vip_is_steered, __u64);
 MAP(source_ranges, LPM_TRIE, struct source_range, __u32, 1 << 21, BPF_F_NO_PREALLOC);
+SHARED_ARRAY(source_lists, struct source_list, SOURCE_LISTS);
 MAP(port_blocks, LPM_TRIE, struct port_block, __u32, 1 << 19, BPF_F_NO_PREALLOC);
+// The numbers of the frontends that the trie gave last, which saves asking it. It is not pinned.
+SHARED_VALUE(range_hints, struct frontend_index);
 
+// Most flows, from version 3 on. Before that it has no lines, and another size here gives it another pin.
+SHARED_ARRAY(flow_lines, struct line, 1 + HAS_LINES);
 // The holder's four flow tables. A flood of SYNs or datagrams cannot reach into `tcp_flows`.
-EXACT(tcp_flows, struct flow_key, struct flow, 1);
-EXACT(udp_flows, struct flow_key, struct flow, 1);
-EVICTING(half_open_flows, struct flow_key, struct flow, 1);
-EVICTING(brief_flows, struct flow_key, struct flow, 1);
+EXACT(tcp_flows, struct flow_key, stored_flow, 1);
+EXACT(udp_flows, struct flow_key, stored_flow, 1);
+EVICTING(half_open_flows, struct flow_key, stored_flow, 1);
+EVICTING(brief_flows, struct flow_key, stored_flow, 1);
 // For each of those, the way back from the pod's side of a flow to its key.
 EXACT(tcp_replies, struct flow_key, struct reply, 1);
 EXACT(udp_replies, struct flow_key, struct reply, 1);
@@ -88,10 +94,11 @@ EVICTING(strangers, struct flow_key, __u64, 16384);
 EVICTING(datagrams, struct fragment_key, struct datagram, 8192);
 
 // For a migration, the agent puts the maps that are being replaced in the place of these. See holder/migrate.h.
-EXACT(outgoing_tcp_flows, struct flow_key, struct flow, 1);
-EXACT(outgoing_udp_flows, struct flow_key, struct flow, 1);
-EXACT(outgoing_half_open_flows, struct flow_key, struct flow, 1);
-EXACT(outgoing_brief_flows, struct flow_key, struct flow, 1);
+SHARED_ARRAY(outgoing_flow_lines, struct line, 1);
+EXACT(outgoing_tcp_flows, struct flow_key, stored_flow, 1);
+EXACT(outgoing_udp_flows, struct flow_key, stored_flow, 1);
+EXACT(outgoing_half_open_flows, struct flow_key, stored_flow, 1);
+EXACT(outgoing_brief_flows, struct flow_key, stored_flow, 1);
 EXACT(outgoing_tcp_replies, struct flow_key, struct reply, 1);
 EXACT(outgoing_udp_replies, struct flow_key, struct reply, 1);
 EXACT(outgoing_half_open_replies, struct flow_key, struct reply, 1);
@@ -132,6 +139,8 @@ MAP(rate_limits, ARRAY, __u32, struct spending, RATE_LIMITS, 0);
 // The packets a second that each namespace has to itself.
 SHARED_VALUE(slow_path_share, __u64);
 SHARED_VALUE(last_tick, __u64);
+// The SYNs that each CPU has met in this second, of frontends that track flows.
+MAP(syn_rates, PERCPU_ARRAY, __u32, struct spending, 1, 0);
 MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
 MAP(traces, PERCPU_ARRAY, __u32, struct trace, 1, 0);
 // The first release's `xdp_hook` may be pinned, and takes no program that accepts several buffers.
@@ -186,17 +195,20 @@ INLINE void count(__u64 outcome)
 		all->packets[outcome & (OUTCOMES - 1)]++;
 }
 
-// CPUs race on the count, so the limit is approximate.
-INLINE bool within_rate_limit(enum rate_limit limit, __u32 per_second)
+INLINE bool spend(struct spending *spending, __u32 per_second, __u32 now)
 {
-	struct spending *spending = element(&rate_limits, limit);
 	if (!spending)
 		return false;
-	__u32 now = now_seconds();
 	if (spending->second != now)
 		*spending = (struct spending){ .second = now };
 	if (spending->spent >= per_second)
 		return false;
 	spending->spent++;
 	return true;
+}
+
+// CPUs race on the count, so the limit is approximate.
+INLINE bool within_rate_limit(enum rate_limit limit, __u32 per_second)
+{
+	return spend(element(&rate_limits, limit), per_second, now_seconds());
 }

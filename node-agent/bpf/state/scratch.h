@@ -8,8 +8,11 @@
 #define MOST_TO_ASK 16
 
 struct scratch {
-	struct flow_key key, pod_side;
-	struct flow flow;
+	// One that tc translates, and is not plain.
+	struct packet packet;
+	struct flow_key key, pod_side, turned;
+	flow_record record;
+	stored_flow stored;
 	struct reply reply;
 	// THIS_NODE marks an empty place.
 	__u16 to_ask[MOST_TO_ASK];

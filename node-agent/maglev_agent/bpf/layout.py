@@ -12,7 +12,7 @@ from maglev.base.addresses import is_ipv6
 from maglev_agent.bpf.btf import Btf
 
 # As in bpf/state/flow.h.
-STATE_VERSIONS = (1, 2)
+STATE_VERSIONS = (1, 2, 3)
 
 # An array of structs, or one struct as an array of no dimensions.
 Records = NDArray[Any]
@@ -24,7 +24,11 @@ def object_path(source: str, state_version: int) -> Path:
 
 _BTFS = {version: Btf(object_path("maglev", version).read_bytes()) for version in STATE_VERSIONS}
 MAP_SHAPES = {version: btf.maps() for version, btf in _BTFS.items()}
-FLOWS = {version: btf.struct("flow") for version, btf in _BTFS.items()}
+# What the hash maps of flows hold.
+STORED_FLOWS = {
+    version: btf.struct("spilled_flow" if version >= 3 else "flow") for version, btf in _BTFS.items()
+}
+FLOW = STORED_FLOWS[2]
 # What follows is the same in every version.
 _BTF = _BTFS[1]
 ENUMS = _BTF.enums()
@@ -50,12 +54,15 @@ TABLE = _BTF.struct("table")
 PACKING = _BTF.struct("packing")
 BACKEND = _BTF.struct("backend")
 SOURCE_RANGE = _BTF.struct("source_range")
+SOURCE_LIST = _BTF.struct("source_list")
 NODE = _BTF.struct("node")
 PROBE = _BTF.struct("probe")
 TARGET = _BTF.struct("target")
 HANDSHAKES = _BTF.struct("handshakes")
 TARGET_KEY = _BTF.struct("target_key")
 FLOW_KEY = _BTF.struct("flow_key")
+LINE = _BTF.struct("line")
+LINE_PLAN = _BTF.struct("line_plan")
 REPLY = _BTF.struct("reply")
 QUOTA = _BTF.struct("quota")
 CLAIM = _BTF.struct("claim")

@@ -18,9 +18,13 @@ from maglev_agent.bpf.layout import Records
 _ARRAY = 2
 _MMAPABLE = 1 << 10
 # Entries read by one system call: few enough that the caller can go on serving between them.
-_BATCH = 16384
+BATCH = 16384
 
 Info = TypeVar("Info", bound=ctypes.Structure)
+
+
+def possible_cpus() -> int:
+    return libbpf.call("libbpf_num_possible_cpus")
 
 
 def u32(value: int) -> bytes:
@@ -74,7 +78,7 @@ class Map(Descriptor):
 
     def get_per_cpu(self, key: bytes, dtype: np.dtype[Any]) -> Records:
         """One row for each CPU."""
-        cpus = libbpf.call("libbpf_num_possible_cpus")
+        cpus = possible_cpus()
         return np.frombuffer(self._lookup(key, self.info.value_size * cpus) or b"", dtype).reshape(cpus, -1)
 
     def _lookup(self, key: bytes, size: int) -> bytes | None:
@@ -110,7 +114,7 @@ class Map(Descriptor):
         """Every entry of a hash map that is there throughout, once, even while packets change the map."""
         position, started, result = c_uint64(), False, 0
         while result != -errno.ENOENT:
-            keys, values, count = np.empty(_BATCH, key), np.empty(_BATCH, value), c_uint32(_BATCH)
+            keys, values, count = np.empty(BATCH, key), np.empty(BATCH, value), c_uint32(BATCH)
             result = libbpf.library().bpf_map_lookup_batch(
                 self.fd,
                 byref(position) if started else None,

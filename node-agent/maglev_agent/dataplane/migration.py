@@ -13,25 +13,25 @@ from dataclasses import dataclass, field
 
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.btf import MapShape
-from maglev_agent.bpf.layout import C, Records
+from maglev_agent.bpf.layout import Records
 from maglev_agent.bpf.objects import Map
+from maglev_agent.dataplane.flows import FLOW_TABLES
 from maglev_agent.dataplane.pins import Pins
 
 log = logging.getLogger(__name__)
 
 OUTGOING = "outgoing_"
-FLOW_MAPS = {
-    "tcp_flows": C.TABLE_TCP,
-    "half_open_flows": C.TABLE_HALF_OPEN,
-    "udp_flows": C.TABLE_UDP,
-    "brief_flows": C.TABLE_BRIEF,
-}
-MOVED_MAPS = (*FLOW_MAPS, *(name.replace("flows", "replies") for name in FLOW_MAPS), "claims")
+MOVED_MAPS = (
+    "flow_lines",
+    *(f"{table}_{side}" for table in FLOW_TABLES for side in ("flows", "replies")),
+    "claims",
+)
 # Each load of the programs has its own.
-_UNPINNED = ("migration", "scratches", *(OUTGOING + name for name in MOVED_MAPS))
+_UNPINNED = ("migration", "scratches", "range_hints", "syn_rates", *(OUTGOING + name for name in MOVED_MAPS))
 
 # By state version and map.
 Shapes = Mapping[int, Mapping[str, MapShape]]
+Sizes = Mapping[int, Mapping[str, int]]
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,12 @@ class Succession:
 
     @property
     def constants(self) -> dict[str, int]:
-        converted = (
-            table
-            for name, table in FLOW_MAPS.items()
-            if name in self.outgoing and self.outgoing[name].version != self.version_of(name)
+        versions = (
+            old.version << 8 * number
+            for table, number in FLOW_TABLES.items()
+            if (old := self.outgoing.get(f"{table}_flows"))
         )
-        return {"has_outgoing_maps": bool(self.moved), "other_versions": sum(1 << each for each in converted)}
+        return {"has_outgoing_maps": bool(self.moved), "outgoing_versions": sum(versions)}
 
     def version_of(self, name: str) -> int:
         shape = self.shapes[self.version][name]
@@ -92,7 +92,7 @@ class Succession:
 
 
 def plan_succession(
-    pinned: Mapping[str, Map], version: int, capacities: Mapping[str, int], shapes: Shapes = layout.MAP_SHAPES
+    pinned: Mapping[str, Map], version: int, capacities: Sizes, shapes: Shapes = layout.MAP_SHAPES
 ) -> Succession:
     succession = Succession(version, shapes)
     for name in shapes[version].keys() - set(_UNPINNED):
@@ -103,7 +103,7 @@ def plan_succession(
         if own is None and len(others) > 1:
             # The programs read one outgoing map, so the migration that was begun must end first.
             return plan_succession(pinned, others[0].version, capacities, shapes)
-        is_resized = own and capacities.get(name, own.map.capacity) != own.map.capacity
+        is_resized = own and capacities.get(version, {}).get(name, own.map.capacity) != own.map.capacity
         if own and (others or not is_resized):
             succession.adopted[name] = own.map
             if is_resized:
@@ -118,12 +118,13 @@ def plan_succession(
 
 
 def pinned_version(pinned: Mapping[str, Map]) -> int:
-    """The latest state version that has a map of its own among these."""
-    return max(
+    """The latest state version that has flow tables among these. With none, the latest of all."""
+    versions = (
         version
         for version, shapes in layout.MAP_SHAPES.items()
-        if version == 1 or any(pin_name(name, version) in pinned for name in shapes)
+        if any(pin_name(name, version) in pinned for name in shapes if name.endswith("_flows"))
     )
+    return max(versions, default=layout.STATE_VERSIONS[-1])
 
 
 def pin_name(name: str, version: int) -> str:

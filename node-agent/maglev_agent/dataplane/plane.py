@@ -13,8 +13,10 @@ from maglev.protocol.keys import ClusterKeys
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.loader import has_multi_buffer_xdp, load_object
-from maglev_agent.bpf.objects import Map, Program, u32
+from maglev_agent.bpf.objects import Map, Program, possible_cpus, u32
+from maglev_agent.dataplane.flows import FlowTables, line_limits, map_sizes
 from maglev_agent.dataplane.keys import derive_key
+from maglev_agent.dataplane.lines import Lines
 from maglev_agent.dataplane.migration import Succession, pinned_version, plan_succession
 from maglev_agent.dataplane.pins import Pins
 from maglev_agent.settings import AgentSettings
@@ -45,15 +47,18 @@ class Capacities:
     def of(cls, settings: AgentSettings) -> Self:
         return cls(**{field.name: getattr(settings, field.name) for field in fields(cls)})
 
-    def of_maps(self) -> dict[str, int]:
-        tables = {
+    def of_flow_tables(self) -> dict[str, int]:
+        return {
             "tcp": self.tcp_flows,
             "udp": self.udp_flows,
             "half_open": self.half_open_flows,
             "brief": self.half_open_flows,
         }
+
+    def of_maps(self, state_version: int) -> dict[str, int]:
         return {
-            **{f"{table}_{side}": size for table, size in tables.items() for side in ("flows", "replies")},
+            **map_sizes(self.of_flow_tables(), state_version),
+            "bytes_by_cpu": possible_cpus(),
             "tracking": math.ceil(self.tracked_flows / C.TRACKING_WAYS),
             "claims": self.claims,
             "referrals": self.half_open_flows,
@@ -68,25 +73,31 @@ class DataPlane:
         self.programs = programs
         self.pins = pins
         self.state_version = succession.version
-        self.flow_type = layout.FLOWS[succession.version]
+        self.flows = FlowTables(maps, succession.version)
         self.settings: Records = maps["settings"].view(layout.SETTINGS).reshape(())
         # Whether no earlier agent has had these maps.
         self.is_new = not self.settings["epoch"]
         self._succession = succession
 
     @classmethod
-    def load(cls, capacities: Capacities, pins: Pins | None = None, state_version: int = 1) -> Self:
-        """Loads the programs onto the pinned maps, if there are any. Nothing is attached."""
-        sizes = capacities.of_maps()
-        succession = plan_succession(pins.open_maps("maps") if pins else {}, state_version, sizes)
+    def load(cls, capacities: Capacities, pins: Pins | None = None, state_version: int | None = None) -> Self:
+        """Loads the programs onto the pinned maps, if there are any. Nothing is attached.
+
+        With no `state_version`, pinned flows keep theirs, and new maps get the latest.
+        """
+        sizes = {version: capacities.of_maps(version) for version in layout.STATE_VERSIONS}
+        pinned = pins.open_maps("maps") if pins else {}
+        succession = plan_succession(pinned, state_version or pinned_version(pinned), sizes)
         loaded = load_object(
             layout.object_path("maglev", succession.version),
-            sizes,
+            sizes[succession.version],
             succession.adopted | succession.moved,
             ["maglev_xdp"] if has_multi_buffer_xdp() else [],
             succession.constants,
         )
         plane = cls(*loaded, pins, succession)
+        if lines := plane.flows.lines:
+            lines.prepare(line_limits(capacities.of_flow_tables()), may_have_spilled=bool(pinned))
         if succession.moved:
             plane._set_migration(C.MIGRATION_COPYING)
         if pins:
@@ -122,11 +133,8 @@ class DataPlane:
         self._set_migration(C.MIGRATION_MOVING)
         # The replies come last, when those that moved with their flows are gone.
         for name, outgoing in sorted(self._succession.moved.items(), key=lambda each: "replies" in each[0]):
-            for keys, values in outgoing.batches(layout.FLOW_KEY, np.dtype(f"V{outgoing.info.value_size}")):
-                if "replies" in name:
-                    self.command(C.COMMAND_MIGRATE_REPLY, _client_sides(keys, values.view(layout.REPLY)))
-                else:
-                    self.command(C.COMMAND_MIGRATE, keys)
+            for keys in _flow_keys_in(name, outgoing):
+                self.command(C.COMMAND_MIGRATE_REPLY if "replies" in name else C.COMMAND_MIGRATE, keys)
                 yield len(keys)
         self._set_migration(C.MIGRATION_OVER)
         if self.pins:
@@ -184,6 +192,14 @@ class DataPlane:
         return np.frombuffer(self.programs["maglev_explain"].run(question).frame, layout.EXPLANATION).reshape(
             ()
         )
+
+
+def _flow_keys_in(name: str, outgoing: Map) -> Iterator[Records]:
+    if "lines" in name:
+        yield from (keys for _, keys, _ in Lines(outgoing).batches())
+        return
+    for keys, values in outgoing.batches(layout.FLOW_KEY, np.dtype(f"V{outgoing.info.value_size}")):
+        yield _client_sides(keys, values.view(layout.REPLY)) if "replies" in name else keys
 
 
 def _client_sides(pod_sides: Records, replies: Records) -> Records:

@@ -19,7 +19,7 @@ class FlowQuotas:
 
     def __init__(self, plane: DataPlane, percent: int) -> None:
         self._records = plane.maps["quotas"].view(layout.QUOTA)
-        self._capacities = np.array([plane.maps[f"{table}_flows"].capacity for table in LASTING_TABLES])
+        self._capacities = np.array([plane.flows.capacity(table) for table in LASTING_TABLES])
         self._percent = percent
         self._namespaces: list[str] = []
         # For each of those, the number of the frontend whose record is its account.

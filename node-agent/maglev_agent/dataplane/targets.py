@@ -42,6 +42,7 @@ class Targets:
     def __init__(self, plane: DataPlane) -> None:
         self.records = plane.maps["targets"].view(layout.TARGET)
         self.handshakes = plane.maps["handshakes"].view(layout.HANDSHAKES)
+        self._bytes_by_cpu = plane.maps["bytes_by_cpu"].view(layout.WORD).reshape(-1, C.TARGETS_PER_CPU)
         self._numbers = SyncedMap(plane.maps["target_numbers"])
         # The targets' numbers, by frontend and backend id.
         self.by_frontend: dict[FrontendKey, dict[int, int]] = {}
@@ -73,6 +74,18 @@ class Targets:
     def in_use(self) -> layout.Records:
         """The part of the array that has ever held a target."""
         return self.records[: self._never_used]
+
+    def bytes_sent(self) -> layout.Records:
+        """Both ways, for each target of `in_use`."""
+        sent: layout.Records = self.in_use["bytes"].copy()
+        sent[: C.TARGETS_PER_CPU] += self._bytes_by_cpu[:, : len(sent)].sum(axis=0)
+        return sent
+
+    def snapshot(self) -> layout.Records:
+        """A copy of `in_use`, with all of each target's bytes."""
+        records = self.in_use.copy()
+        records["bytes"] = self.bytes_sent()
+        return records
 
     def require_room(self, count: int) -> None:
         if count > (free := C.TARGETS - len(self.frontend_of)):
@@ -106,6 +119,7 @@ class Targets:
             layout.TARGET, key=key, address=packed, port=port, node=node, pod=pod
         )
         self.handshakes[number] = 0
+        self._bytes_by_cpu[:, number : number + 1] = 0
         self._filter[_filter_position(packed)] += 1
         self.records["serial"][number] = secrets.randbits(32) | 1
         self._note(number)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,15 +11,14 @@ from numpy.typing import NDArray
 from maglev.tables.handoff import Integers, claim_nodes, slot_of
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.arena import Arena
+from maglev_agent.dataplane.flows import FLOW_TABLES, Batch
 from maglev_agent.dataplane.keys import client_hashes, flow_hashes
 from maglev_agent.dataplane.plane import DataPlane, now_seconds
 from maglev_agent.dataplane.quotas import LASTING_TABLES, FlowQuotas
 from maglev_agent.handoff.claims import HALF_OPEN, HELD, LONG_AGO, fingerprints
 from maglev_agent.reconcile.services import Services
 
-FLOW_TABLES = ("half_open", "tcp", "brief", "udp")
 HALF_OPEN_SECONDS = 30
 # Long enough for the last ACK and a repeated FIN.
 CLOSED_SECONDS = 5
@@ -27,8 +26,6 @@ CLOSED_SECONDS = 5
 TOMBSTONE_SECONDS = 30
 _CLOSED = C.FLOW_POD_DONE | C.FLOW_CLIENT_DONE
 _TCP = 6
-# As in bpf/holder/flows.h.
-_BRIEF_SECONDS = 30
 _PROMOTED_TO = {"half_open": "tcp", "brief": "udp"}
 
 
@@ -66,9 +63,9 @@ class _Tables:
         return self._arena.backend_field(tables, spares, "node")
 
 
-async def _read_ahead(table: Map, flow_type: np.dtype[np.void]) -> AsyncIterator[tuple[Records, Records]]:
-    """The kernel's part is half of a sweep, so a thread reads each batch while the last is worked on."""
-    batches, loop = table.batches(layout.FLOW_KEY, flow_type), asyncio.get_running_loop()
+async def _read_ahead(batches: Iterator[Batch]) -> AsyncIterator[Batch]:
+    """Reading is up to half of a sweep, so a thread reads each batch while the last is worked on."""
+    loop = asyncio.get_running_loop()
     reading = loop.run_in_executor(None, next, batches, None)
     while batch := await reading:
         reading = loop.run_in_executor(None, next, batches, None)
@@ -105,11 +102,15 @@ class Sweeper:
         self._tombstones, self._met = self._met, {}
         self._to_promote = {table: [] for table in LASTING_TABLES}
         serials = self._services.targets.records["serial"].copy()
-        # Half-open flows come first, so that one that is established meanwhile is seen at least once.
-        for table in FLOW_TABLES:
-            async for keys, flows in _read_ahead(self._plane.maps[f"{table}_flows"], self._plane.flow_type):
-                findings.entries[table] += len(keys)
-                await self._sweep_batch(table, keys, flows, is_up, serials, findings)
+        if lines := self._plane.flows.lines:
+            lines.begin_marking()
+        async for table, keys, flows, are_spilled in _read_ahead(self._plane.flows.batches()):
+            findings.entries[table] += len(keys)
+            await self._sweep_batch(table, keys, flows, is_up, serials, findings)
+            if are_spilled:
+                self._plane.command(C.COMMAND_MARK_SPILLED, keys)
+        if lines:
+            lines.end_marking()
         self._started_before, self._was_empty = started, not any(findings.entries.values())
         left = {table: findings.entries[table] - findings.forgotten[table] for table in FLOW_TABLES}
         self._quotas.end_count(findings.kept, left)
@@ -118,7 +119,7 @@ class Sweeper:
 
     async def _promote(self, entries: dict[str, int]) -> None:
         for table, parts in self._to_promote.items():
-            room = self._plane.maps[f"{table}_flows"].capacity - entries[table]
+            room = self._plane.flows.capacity(table) - entries[table]
             for keys in parts if room > 0 else ():
                 self._plane.command(C.COMMAND_PROMOTE, keys)
                 await asyncio.sleep(0)
@@ -167,7 +168,7 @@ class Sweeper:
             findings.opening_flows += np.bincount(
                 flows["target"][is_live & ~established], minlength=C.TARGETS
             )
-            is_lasting = is_live & established & (is_tcp | (timeouts > _BRIEF_SECONDS))
+            is_lasting = is_live & established & (is_tcp | (timeouts > C.BRIEF_SECONDS))
             self._to_promote[_PROMOTED_TO[table]].append(keys[is_lasting])
         if self._plane.settings["hand_off"]:
             live = np.flatnonzero(is_live)

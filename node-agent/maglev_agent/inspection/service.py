@@ -22,7 +22,6 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.frontends import FrontendKey
 from maglev_agent.dataplane.plane import now_seconds
-from maglev_agent.handoff.sweep import FLOW_TABLES
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.matching import comparisons_of, matching
 
@@ -52,12 +51,12 @@ class ServiceView:
         }
 
     async def measure_traffic(self) -> Traffic:
-        before, began = self._targets.in_use.copy(), time.monotonic()
+        before, began = self._targets.snapshot(), time.monotonic()
         await asyncio.sleep(RATE_SECONDS)
         seconds = time.monotonic() - began
-        backends = []
+        backends, after = [], self._targets.snapshot()
         for backend, numbers in self._target_numbers().items():
-            now = self._targets.records[numbers]
+            now = after[numbers]
             # A target that was added meanwhile has counted from 0.
             earlier = before[np.isin(before["serial"], now["serial"])]
             rates = [
@@ -111,17 +110,16 @@ class ServiceView:
         comparisons = comparisons_of(question.filter)
         listed: list[Flow] = []
         matched, plane = 0, self._inspected.plane
-        for table in FLOW_TABLES:
-            for keys, flows in plane.maps[f"{table}_flows"].batches(layout.FLOW_KEY, plane.flow_type):
-                is_ours = serials[flows["target"]] == flows["target_serial"]
-                chosen = np.flatnonzero(is_ours & ~_is_closed(flows) & matching(keys, comparisons))
-                matched += len(chosen)
-                for index in chosen[: question.limit - len(listed)].tolist():
-                    listed.append(self._describe(keys[index], flows[index]))
-                    # Probes and table changes must not wait for a long list.
-                    if len(listed) % 256 == 0:
-                        await asyncio.sleep(0)
-                await asyncio.sleep(0)
+        for _, keys, flows, _ in plane.flows.batches():
+            is_ours = serials[flows["target"]] == flows["target_serial"]
+            chosen = np.flatnonzero(is_ours & ~_is_closed(flows) & matching(keys, comparisons))
+            matched += len(chosen)
+            for index in chosen[: question.limit - len(listed)].tolist():
+                listed.append(self._describe(keys[index], flows[index]))
+                # Probes and table changes must not wait for a long list.
+                if len(listed) % 256 == 0:
+                    await asyncio.sleep(0)
+            await asyncio.sleep(0)
         return Flows(flows=tuple(listed), matched=matched)
 
     def _target_numbers(self) -> dict[int, list[int]]:

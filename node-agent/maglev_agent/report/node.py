@@ -139,7 +139,7 @@ class LoadedReporter(Reporter):
     def _fills(self) -> dict[str, Fill]:
         maps, tracking = self.plane.maps, self.services.tracking
         fills = {
-            table: Fill(entries, maps[f"{table}_flows"].capacity)
+            table: Fill(entries, self.plane.flows.capacity(table))
             for table, entries in self.holder.findings.entries.items()
         }
         fills["tracking"] = Fill(tracking.live_entries, tracking.capacity)

@@ -95,7 +95,8 @@ class ServiceReports:
 
     def _find_changed_counts(self) -> None:
         records = self._services.targets.in_use
-        columns = (records["connections"], records["bytes"], self._holder.findings.open_flows[: len(records)])
+        sent = self._services.targets.bytes_sent()
+        columns = (records["connections"], sent, self._holder.findings.open_flows[: len(records)])
         differs = np.zeros(len(records), bool)
         for seen, column in zip(self._counts[:, : len(records)], (*columns, records["serial"]), strict=True):
             # A copy, since the programs go on counting.

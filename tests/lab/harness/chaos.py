@@ -123,7 +123,7 @@ class Chaos:
             self._note("a new key is offered")
 
     def _kill_agent(self) -> None:
-        node, version = self._chance.choice(self._lab.nodes[1:]), self._chance.choice([1, 2])
+        node, version = self._chance.choice(self._lab.nodes[1:]), self._chance.choice([1, 2, 3])
         self._begin(
             f"the agent of {node}",
             f"is killed, to return with state version {version}",

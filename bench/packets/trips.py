@@ -1,0 +1,83 @@
+"""The cases that add up every hook that packets pass, on the ingress node and on the holder."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from bench.packets import ours
+from bench.packets.cases import CLIENT, MANY_FLOWS, MILLION, SHUFFLED_FLOWS, VIP, Case, Leg
+from bench.packets.driver import TC_CONTINUE, XDP_PASS, Driver, Programs, Subject, Traffic
+from bench.packets.frames import ACK, SYN, tcp
+
+_POD = (ours.backend(0).addresses[0], 8080)
+_FIRST_BORN = (ours.address_after(CLIENT[0], 1), CLIENT[1])
+# Handshakes under way at once, which is as many as a node keeps in lines.
+_BATCH = 15_625
+
+
+@dataclass(frozen=True)
+class Hooks:
+    ingress: Subject
+    holder: Subject
+    inward: Subject
+    outward: Subject
+
+    @classmethod
+    def of(cls, ingress: Programs, holder: Programs) -> "Hooks":
+        return cls(
+            ingress.balancer(),
+            holder.balancer(XDP_PASS),
+            Subject(holder.by_name["maglev_ingress"], TC_CONTINUE, hook="tc"),
+            Subject(holder.by_name["maglev_egress"], TC_CONTINUE, hook="tc"),
+        )
+
+    @classmethod
+    def floor(cls, driver: Driver) -> "Hooks":
+        empty = Subject(driver.programs["empty_tc"], TC_CONTINUE, changes_packets=False, hook="tc")
+        grow, shrink = driver.programs["floor_xdp"], driver.programs["floor_unwrap_xdp"]
+        return cls(Subject(grow), Subject(shrink, XDP_PASS), empty, empty)
+
+
+class Trips:
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._sender = ours.ingress(ours.backend_set(active=1))
+        driver.learn_tokens(ours.programs_of(self._sender).balancer(), MANY_FLOWS)
+
+    def tunnelled(self, flows: Traffic, flags: int = ACK) -> Traffic:
+        frame = self._sender.run(tcp(CLIENT, VIP, flags, numbers=_numbers(flags), length=94)).frame
+        return replace(flows, frame=frame, is_tunnelled=True)
+
+    def request(self, hooks: Hooks, flows: Traffic, flags: int = ACK) -> list[Leg]:
+        plain = replace(flows, frame=tcp(CLIENT, VIP, flags, numbers=_numbers(flags)))
+        return [
+            Leg(replace(hooks.ingress), plain),
+            Leg(replace(hooks.holder), self.tunnelled(flows, flags)),
+            # tc follows XDP at once on the same packet, so it finds the flow in the cache.
+            Leg(replace(hooks.inward), Traffic(tcp(_FIRST_BORN, VIP, flags, numbers=_numbers(flags)))),
+        ]
+
+    def reply(self, hooks: Hooks, flows: Traffic, flags: int = ACK) -> Leg:
+        frame = tcp(_POD, CLIENT, flags, numbers=(0 if flags & SYN else 1, 1))
+        return Leg(replace(hooks.outward), replace(flows, frame=frame, is_reply=True))
+
+    def cases(self, hooks: dict[str, Hooks], rounds: int) -> Iterator[Case]:
+        """The first fills the holders, up to a million flows, and must be run before the others."""
+        handshakes = {
+            name: [
+                *self.request(each, MANY_FLOWS, SYN),
+                self.reply(each, MANY_FLOWS, SYN | ACK),
+                *self.request(each, MANY_FLOWS),
+            ]
+            for name, each in hooks.items()
+        }
+        batches = MILLION // _BATCH
+        yield Case("new-connection", handshakes, (_BATCH, max(batches - rounds, 0), min(rounds, batches)))
+        for case, flows in (("hot", replace(MANY_FLOWS, sources=1)), ("million", SHUFFLED_FLOWS)):
+            yield Case(
+                f"round-trip-{case}",
+                {name: [*self.request(each, flows), self.reply(each, flows)] for name, each in hooks.items()},
+            )
+
+
+def _numbers(flags: int) -> tuple[int, int]:
+    return (0, 0) if flags & SYN else (1, 1)

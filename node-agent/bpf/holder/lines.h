@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
+// Version 3's flow table: one cache line a flow, found by the client's address and port, which a request and its
+// reply share. It is exact, takes no lock and never evicts. A flow that gets no line spills into the hash maps.
+//
+// One array holds, in this order: the plan, the counts, each bucket's tags, each bucket's mark, and the lines.
+// dataplane/lines.py lays it out.
+#pragma once
+
+#include "lookup/hash.h"
+
+enum line_constant {
+	LINE_PLAN = 0,
+	LINE_COUNTS = 1,
+	LINE_TAGS = 2,
+	LINE_WAYS = 8,
+	// A bucket has a byte for each way: 0 if it is free, and else seven bits of its flow's hash, and this one.
+	TAG_LASTING = 0x80,
+};
+
+struct line_plan {
+	__u32 buckets, first_mark, first_line;
+	// The most lines that the flows of each enum flow_table may take.
+	__u32 limits[FLOW_TABLES];
+};
+
+struct line_counts {
+	__u32 taken[FLOW_TABLES];
+};
+
+#define EACH_BYTE 0x0101010101010101ULL
+#define TAG_BITS (0x7f * EACH_BYTE)
+#define HIGH_BITS (0x80 * EACH_BYTE)
+#define TAGS_PER_LINE (sizeof(struct line) / sizeof(__u64))
+#define MARKS_PER_LINE (sizeof(struct line) / sizeof(__u16))
+// Each failure is another CPU's success in the same bucket.
+#define TAG_TRIES 4
+
+// Where a client's flows lie. `tags` is NULL if the table has no lines.
+struct bucket {
+	void *table;
+	const struct line_plan *plan;
+	__u64 *tags;
+	// A flow takes the first free way from `home` on.
+	__u32 number, tag, home;
+};
+
+INLINE struct bucket bucket_in(void *table, const struct address *client, __be16 port, __u8 protocol)
+{
+	struct bucket bucket = { .table = table, .plan = element(table, LINE_PLAN) };
+	if (unlikely(!bucket.plan || !bucket.plan->buckets))
+		return bucket;
+	__u64 mixed = mix_endpoint(client, port, protocol);
+	bucket.number = scaled(mixed >> 32, bucket.plan->buckets);
+	bucket.tag = 1 + scaled(mixed, 0x7f);
+	bucket.home = (mixed >> 32) % LINE_WAYS;
+	__u64 *tags = element(table, LINE_TAGS + bucket.number / TAGS_PER_LINE), place = bucket.number;
+	opaque(place);
+	if (likely(tags))
+		bucket.tags = tags + place % TAGS_PER_LINE;
+	return bucket;
+}
+
+#define bucket_for(table, key) bucket_in(table, &(key)->client, (key)->client_port, (key)->protocol)
+
+// The top bit of each byte that has this tag.
+INLINE __u64 ways_with(__u64 tags, __u64 tag)
+{
+	return (HIGH_BITS - ((tags ^ tag * EACH_BYTE) & TAG_BITS)) & HIGH_BITS;
+}
+
+INLINE __u32 first_of(__u64 ways)
+{
+	return ((ways & -ways) >> 7) * 0x0001020304050607 >> 56;
+}
+
+INLINE struct line *line_at(const struct bucket *bucket, __u32 way)
+{
+	return element(bucket->table, bucket->plan->first_line + bucket->number * LINE_WAYS + way);
+}
+
+INLINE bool is_of_client(const struct line *line, const struct flow_key *key)
+{
+	return read_once(line->flow.target_serial) && same_address(&line->client, &key->client) &&
+	       line->flow.client_port == key->client_port && !(line->flow.flags & FLOW_IS_UDP) == (key->protocol == IPPROTO_TCP);
+}
+
+INLINE bool has_key(const struct line *line, const struct flow_key *key)
+{
+	return is_of_client(line, key) && same_address(&line->server, &key->server) && line->flow.server_port == key->server_port;
+}
+
+// NULL once the flow's pod has left the node.
+#define target_of(flow)                                                      \
+	({                                                                   \
+		struct target *found = element(&targets, (flow)->target);    \
+		likely(found && found->serial == (flow)->target_serial) ? found : NULL; \
+	})
+
+INLINE bool has_pod_side(const struct line *line, const struct flow_key *pod_side)
+{
+	struct target *target = is_of_client(line, pod_side) ? target_of(&line->flow) : NULL;
+	return target && same_address(&target->address, &pod_side->server) && line->flow.pod_port == pod_side->server_port;
+}
+
+enum side { SIDE_CLIENT, SIDE_POD };
+
+INLINE struct line *find_way(const struct bucket *bucket, const struct flow_key *key, enum side side, __u32 *way)
+{
+	// Most flows are at home. This read has their line on its way from memory together with the tags.
+	struct line *likeliest = likely(bucket->tags) ? line_at(bucket, bucket->home) : NULL;
+	if (likely(likeliest))
+		(void)read_once(likeliest->flow.seen);
+	__u64 ways = likely(bucket->tags) ? ways_with(read_once(*bucket->tags), bucket->tag) : 0;
+#pragma nounroll
+	for (int tried = 0; tried < LINE_WAYS && ways; tried++, ways &= ways - 1) {
+		*way = first_of(ways);
+		struct line *line = line_at(bucket, *way);
+		if (likely(line && (side == SIDE_POD ? has_pod_side(line, key) : has_key(line, key))))
+			return line;
+	}
+	return NULL;
+}
+
+INLINE struct line *find_line(const struct bucket *bucket, const struct flow_key *key, enum side side)
+{
+	__u32 way;
+	return find_way(bucket, key, side, &way);
+}
+
+// Not 0 while a flow of this bucket may be in a hash map. A sweep clears its two bytes in turn.
+INLINE __u16 *mark_of(const struct bucket *bucket)
+{
+	__u16 *marks = bucket->tags ? element(bucket->table, bucket->plan->first_mark + bucket->number / MARKS_PER_LINE) : NULL;
+	__u64 place = bucket->number;
+	opaque(place);
+	return marks ? marks + place % MARKS_PER_LINE : NULL;
+}
+
+INLINE bool may_have_spilled(const struct bucket *bucket)
+{
+	__u16 *mark = mark_of(bucket);
+	return !mark || read_once(*mark);
+}
+
+INLINE enum flow_table table_of(__u8 protocol, bool is_lasting)
+{
+	return protocol == IPPROTO_TCP ? (is_lasting ? TABLE_TCP : TABLE_HALF_OPEN) : (is_lasting ? TABLE_UDP : TABLE_BRIEF);
+}
+
+// CPUs race between this and the count, so a limit can be passed by one flow for each.
+INLINE bool has_lines_left(const struct bucket *bucket, __u64 table)
+{
+	struct line_counts *counts = element(bucket->table, LINE_COUNTS);
+	opaque(table);
+	table %= FLOW_TABLES;
+	return bucket->tags && counts && (__s32)counts->taken[table] < (__s32)bucket->plan->limits[table];
+}
+
+INLINE void count_lines(const struct bucket *bucket, __u64 table, int change)
+{
+	struct line_counts *counts = element(bucket->table, LINE_COUNTS);
+	opaque(table);
+	if (counts)
+		__sync_fetch_and_add(&counts->taken[table % FLOW_TABLES], change);
+}
+
+// Whether another CPU has given the flow a line, or may be doing so.
+INLINE bool is_contested(const struct bucket *bucket, __u64 tags, const struct flow_key *key)
+{
+	__u64 ways = ways_with(tags, bucket->tag);
+#pragma nounroll
+	for (int tried = 0; tried < LINE_WAYS && ways; tried++, ways &= ways - 1) {
+		struct line *line = line_at(bucket, first_of(ways));
+		if (!line || !read_once(line->flow.target_serial) || has_key(line, key))
+			return true;
+	}
+	return false;
+}
+
+INLINE bool add_line(const struct bucket *bucket, const struct flow_key *key, const flow_record *record, bool is_lasting)
+{
+	if (!bucket->tags)
+		return false;
+	__u64 tags = read_once(*bucket->tags), free = ways_with(tags, 0);
+	__u64 way = first_of(free >> 8 * bucket->home << 8 * bucket->home ?: free);
+	struct line *line = line_at(bucket, way);
+	if (!free || !line || is_contested(bucket, tags, key))
+		return false;
+	__u64 taken = tags | (__u64)(bucket->tag | (is_lasting ? TAG_LASTING : 0)) << 8 * way;
+	if (__sync_val_compare_and_swap(bucket->tags, tags, taken) != tags)
+		return false;
+	count_lines(bucket, table_of(key->protocol, is_lasting), 1);
+
+	narrow(&line->flow, record);
+	line->flow.flags |= key->protocol == IPPROTO_UDP ? FLOW_IS_UDP : 0;
+	line->flow.server_port = key->server_port;
+	line->client = key->client;
+	line->server = key->server;
+	// Last, and as a barrier, so that no CPU takes half a line for a flow.
+	__sync_lock_test_and_set(&line->flow.target_serial, record->target_serial);
+	return true;
+}
+
+INLINE bool is_lasting_way(const struct bucket *bucket, __u32 way)
+{
+	return bucket->tags && read_once(*bucket->tags) >> 8 * way & TAG_LASTING;
+}
+
+// The line stays where it is, and counts for the other table.
+INLINE bool make_way_lasting(const struct bucket *bucket, __u32 way, __u8 protocol)
+{
+	if (!bucket->tags || !has_lines_left(bucket, table_of(protocol, true)))
+		return false;
+#pragma nounroll
+	for (int tried = 0; tried < TAG_TRIES; tried++) {
+		__u64 tags = read_once(*bucket->tags);
+		if ((tags >> 8 * way & 0xff) != bucket->tag)
+			return true;
+		if (__sync_val_compare_and_swap(bucket->tags, tags, tags | (__u64)TAG_LASTING << 8 * way) == tags) {
+			count_lines(bucket, table_of(protocol, true), 1);
+			count_lines(bucket, table_of(protocol, false), -1);
+			return true;
+		}
+	}
+	return false;
+}
+
+INLINE void remove_line(const struct bucket *bucket, const struct flow_key *key)
+{
+	__u32 way;
+	struct line *line = find_way(bucket, key, SIDE_CLIENT, &way);
+	// Of several CPUs, one gets the serial, and it frees the way.
+	if (!line || !bucket->tags || !__sync_lock_test_and_set(&line->flow.target_serial, 0))
+		return;
+	__u64 tags = __sync_fetch_and_and(bucket->tags, ~(0xffULL << 8 * way));
+	count_lines(bucket, table_of(key->protocol, tags >> 8 * way & TAG_LASTING), -1);
+}

@@ -1,0 +1,292 @@
+// SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
+// Where the holder's flows are kept: in a line if the state has lines and one is free, and else in two hash maps,
+// one for each direction.
+#pragma once
+
+#include "holder/lines.h"
+#include "state/scratch.h"
+
+#define own_bucket(key) (HAS_LINES ? bucket_for(&flow_lines, key) : (struct bucket){})
+
+INLINE void *find_in_tables(const struct flow_key *key, void *tcp, void *half_open, void *udp, void *brief)
+{
+	if (key->protocol == IPPROTO_TCP)
+		return bpf_map_lookup_elem(tcp, key) ?: bpf_map_lookup_elem(half_open, key);
+	return bpf_map_lookup_elem(udp, key) ?: bpf_map_lookup_elem(brief, key);
+}
+
+INLINE stored_flow *find_stored(const struct flow_key *key)
+{
+	return find_in_tables(on_stack(key), &tcp_flows, &half_open_flows, &udp_flows, &brief_flows);
+}
+
+INLINE struct flow *find_flow(const struct flow_key *key)
+{
+	struct bucket bucket = own_bucket(key);
+	struct line *line = find_line(&bucket, key, SIDE_CLIENT);
+	return likely(line) || !may_have_spilled(&bucket) ? (struct flow *)line : (struct flow *)find_stored(key);
+}
+
+// For a flow of any version. It writes in place, since a copy would take stack.
+#define set_pod_side(side, key, flow, pod_address)          \
+	({                                                  \
+		*(side) = *(key);                           \
+		(side)->server = pod_address;               \
+		(side)->server_port = (flow)->pod_port;     \
+		(side)->client_port = (flow)->client_port;  \
+	})
+
+// Gives the scratch the entry of the map of replies, for its key.
+INLINE void set_way_back(struct scratch *entries, const stored_flow *stored)
+{
+	set_pod_side(&entries->pod_side, &entries->key, (const struct flow *)stored, stored->pod);
+	entries->reply.vip = entries->key.server;
+	entries->reply.port = entries->key.server_port;
+	entries->reply.client_port = entries->key.client_port;
+}
+
+INLINE void turn_by_line(struct flow_key *key, const struct line *line)
+{
+	key->server = line->server;
+	key->server_port = line->flow.server_port;
+}
+
+INLINE bool turn_by_reply(struct flow_key *key, const struct reply *reply)
+{
+	if (!reply)
+		return false;
+	key->server = reply->vip;
+	key->server_port = reply->port;
+	key->client_port = reply->client_port;
+	return true;
+}
+
+INLINE bool turn_by_outgoing(struct flow_key *key)
+{
+	struct bucket bucket = bucket_for(&outgoing_flow_lines, key);
+	struct line *line = find_line(&bucket, key, SIDE_POD);
+	if (line)
+		turn_by_line(key, line);
+	return line || turn_by_reply(key, find_in_tables(on_stack(key), &outgoing_tcp_replies, &outgoing_half_open_replies,
+							 &outgoing_udp_replies, &outgoing_brief_replies));
+}
+
+// Turns the pod's side of a flow into its key, if there is a way back. The flow itself may have been evicted.
+SEPARATE int turn_to_client_side(struct flow_key *key)
+{
+	if (!key)
+		return false;
+	// The outgoing maps first, since an entry is in the new ones before it leaves those.
+	struct scratch *former = is_migrating() ? element(&scratches, 0) : NULL;
+	if (former)
+		former->key = *key;
+	bool was_there = former && turn_by_outgoing(&former->key);
+
+	struct bucket bucket = own_bucket(key);
+	struct line *line = find_line(&bucket, key, SIDE_POD);
+	if (line) {
+		turn_by_line(key, line);
+		return true;
+	}
+	if (may_have_spilled(&bucket) &&
+	    turn_by_reply(key, find_in_tables(on_stack(key), &tcp_replies, &half_open_replies, &udp_replies, &brief_replies)))
+		return true;
+	if (was_there)
+		*key = former->key;
+	return was_there;
+}
+
+SEPARATE int mark_bucket(const struct flow_key *key, __u32 client_port)
+{
+	struct bucket bucket = key ? bucket_in(&flow_lines, &key->client, client_port, key->protocol) : (struct bucket){};
+	__u16 *mark = mark_of(&bucket);
+	if (mark)
+		*mark = 0x0101;
+	return 0;
+}
+
+// Tells lookups from either side that they must try the hash maps.
+INLINE void mark_spilled(const struct flow_key *key, __be16 port_at_pod)
+{
+	if (HAS_LINES)
+		mark_bucket(key, key->client_port);
+	if (HAS_LINES && port_at_pod != key->client_port)
+		mark_bucket(key, port_at_pod);
+}
+
+INLINE void store_hashes(stored_flow *flow, const struct flow_key *key)
+{
+#if STATE_VERSION == 1
+	flow->flow_hash = hash_under(KEY_OWN, key, false);
+	flow->client_hash = hash_client(&key->client);
+#else
+	(void)flow, (void)key;
+#endif
+}
+
+// Another CPU may be storing the same flow, so neither overwrites the other's.
+INLINE int put_into(void *flows, void *replies, const struct scratch *entries)
+{
+	if (!bpf_map_update_elem(replies, &entries->pod_side, &entries->reply, BPF_ANY)) {
+		if (!bpf_map_update_elem(flows, &entries->key, &entries->stored, BPF_NOEXIST) || bpf_map_lookup_elem(flows, &entries->key))
+			return 0;
+		bpf_map_delete_elem(replies, &entries->pod_side);
+	}
+	return -1;
+}
+
+// The scratch has the flow's key and its record.
+SEPARATE int store_in_hash_maps(__u32 is_lasting)
+{
+	struct scratch *entries = element(&scratches, 0);
+	if (!entries)
+		return -1;
+	write_stored(&entries->stored, &entries->record);
+	store_hashes(&entries->stored, &entries->key);
+	set_way_back(entries, &entries->stored);
+	// Before, for packets. After, for a sweep that cleared the mark meanwhile and then missed the flow.
+	mark_spilled(&entries->key, entries->record.client_port);
+	int failed = entries->key.protocol == IPPROTO_TCP ?
+			     (is_lasting ? put_into(&tcp_flows, &tcp_replies, entries) : put_into(&half_open_flows, &half_open_replies, entries)) :
+			     (is_lasting ? put_into(&udp_flows, &udp_replies, entries) : put_into(&brief_flows, &brief_replies, entries));
+	mark_spilled(&entries->key, entries->record.client_port);
+	return failed;
+}
+
+enum placing { PLACED_IN_LINE, PLACED_NOWHERE, TO_BE_SPILLED };
+
+SEPARATE int store_in_line(__u32 is_lasting)
+{
+	struct scratch *flow = element(&scratches, 0);
+	if (!HAS_LINES || !flow)
+		return TO_BE_SPILLED;
+	struct bucket bucket = own_bucket(&flow->key);
+	if (!has_lines_left(&bucket, table_of(flow->key.protocol, is_lasting)))
+		return is_lasting ? PLACED_NOWHERE : TO_BE_SPILLED;
+	// With another port, its replies would look in another bucket.
+	if (flow->record.client_port != flow->key.client_port)
+		return TO_BE_SPILLED;
+	return add_line(&bucket, &flow->key, &flow->record, is_lasting) || find_line(&bucket, &flow->key, SIDE_CLIENT) ?
+		       PLACED_IN_LINE : TO_BE_SPILLED;
+}
+
+// Stores the scratch's record under its key, in the protocol's lasting table or its evicting one.
+INLINE bool store_flow(bool is_lasting)
+{
+	enum placing placing = HAS_LINES ? store_in_line(is_lasting) : TO_BE_SPILLED;
+	return placing == TO_BE_SPILLED ? !store_in_hash_maps(is_lasting) : placing == PLACED_IN_LINE;
+}
+
+INLINE void remove_from(void *flows, void *replies, struct scratch *entries)
+{
+	stored_flow *stored = bpf_map_lookup_elem(flows, &entries->key);
+	if (!stored)
+		return;
+	set_way_back(entries, stored);
+	bpf_map_delete_elem(replies, &entries->pod_side);
+	bpf_map_delete_elem(flows, &entries->key);
+}
+
+INLINE void remove_evicting(struct scratch *entries)
+{
+	if (entries->key.protocol == IPPROTO_TCP)
+		remove_from(&half_open_flows, &half_open_replies, entries);
+	else
+		remove_from(&brief_flows, &brief_replies, entries);
+}
+
+INLINE stored_flow *find_evicting(const struct scratch *entries)
+{
+	if (entries->key.protocol == IPPROTO_TCP)
+		return bpf_map_lookup_elem(&half_open_flows, &entries->key);
+	return bpf_map_lookup_elem(&brief_flows, &entries->key);
+}
+
+// Of the scratch's key.
+SEPARATE int forget_outgoing(void)
+{
+	struct scratch *entries = element(&scratches, 0);
+	if (!entries)
+		return 0;
+	const struct flow_key *key = &entries->key;
+	struct bucket bucket = bucket_for(&outgoing_flow_lines, key);
+	remove_line(&bucket, key);
+	if (key->protocol == IPPROTO_TCP) {
+		bpf_map_delete_elem(&outgoing_tcp_flows, key);
+		bpf_map_delete_elem(&outgoing_half_open_flows, key);
+	} else {
+		bpf_map_delete_elem(&outgoing_udp_flows, key);
+		bpf_map_delete_elem(&outgoing_brief_flows, key);
+	}
+	return 0;
+}
+
+SEPARATE int forget_flow(const struct flow_key *key)
+{
+	struct scratch *entries = element(&scratches, 0);
+	if (!key || !entries)
+		return 0;
+	entries->key = *key;
+	if (is_migrating())
+		forget_outgoing();
+	struct bucket bucket = own_bucket(key);
+	remove_line(&bucket, key);
+	if (!may_have_spilled(&bucket))
+		return 0;
+	if (key->protocol == IPPROTO_TCP)
+		remove_from(&tcp_flows, &tcp_replies, entries);
+	else
+		remove_from(&udp_flows, &udp_replies, entries);
+	remove_evicting(entries);
+	return 0;
+}
+
+enum lasting { LASTING_NOW, LASTING_NO_ROOM, LASTING_ONCE_MOVED };
+
+SEPARATE int make_line_lasting(const struct flow_key *key)
+{
+	if (!key)
+		return LASTING_NO_ROOM;
+	__u32 way;
+	struct bucket bucket = own_bucket(key);
+	if (!find_way(&bucket, key, SIDE_CLIENT, &way))
+		return LASTING_ONCE_MOVED;
+	return make_way_lasting(&bucket, way, key->protocol) ? LASTING_NOW : LASTING_NO_ROOM;
+}
+
+// Moves a flow from its evicting table to the lasting one. Returns false if that has no room.
+INLINE bool make_lasting(const struct flow_key *key)
+{
+	enum lasting lasting = HAS_LINES ? make_line_lasting(key) : LASTING_ONCE_MOVED;
+	struct scratch *entries = lasting == LASTING_ONCE_MOVED ? element(&scratches, 0) : NULL;
+	if (!entries)
+		return lasting == LASTING_NOW;
+	entries->key = *key;
+	stored_flow *stored = find_evicting(entries);
+	if (!stored)
+		return true;
+	read_stored(&entries->record, stored, STATE_VERSION);
+	if (!store_flow(true))
+		return false;
+	remove_evicting(entries);
+	return true;
+}
+
+// The evicting hash maps lose a flow and its way back independently.
+SEPARATE int restore_way_back(const struct flow_key *key)
+{
+	struct scratch *entries = element(&scratches, 0);
+	if (!key || !entries)
+		return 0;
+	struct bucket bucket = own_bucket(key);
+	entries->key = *key;
+	stored_flow *stored = may_have_spilled(&bucket) ? find_evicting(entries) : NULL;
+	if (!stored)
+		return 0;
+	set_way_back(entries, stored);
+	if (find_in_tables(&entries->pod_side, &tcp_replies, &half_open_replies, &udp_replies, &brief_replies))
+		return 0;
+	if (key->protocol == IPPROTO_TCP)
+		return bpf_map_update_elem(&half_open_replies, &entries->pod_side, &entries->reply, BPF_NOEXIST);
+	return bpf_map_update_elem(&brief_replies, &entries->pod_side, &entries->reply, BPF_NOEXIST);
+}
