@@ -35,17 +35,16 @@ def test_the_busiest_pod_comes_down_to_the_mean_and_then_little_is_written(lab):
     with Herd(lab, service.vips, 200, per_tick=1) as herd, Demand(lab, service.vip, 500) as demand:
         before = busiest(pods, demand.during(partial(time.sleep, 10)))
         service.spec |= REPORTED
-        time.sleep(150)
-        at_three_minutes = busiest(pods, demand.during(partial(time.sleep, 30)))
-        later = [busiest(pods, demand.during(partial(time.sleep, 60)))]
+        time.sleep(120)
+        third_minute = busiest(pods, demand.during(partial(time.sleep, 60)))
         written = count_writes()
-        later += [busiest(pods, demand.during(partial(time.sleep, 60))) for _ in range(3)]
+        later = [busiest(pods, demand.during(partial(time.sleep, 60))) for _ in range(3)]
         written = count_writes() - written
         broken = herd.broken()
 
-    print(f"busiest: {before}, {at_three_minutes} at three minutes, then {later}; {written} writes")
+    print(f"busiest: {before}, {third_minute} in the third minute, then {later}; {written} writes")
     assert not broken and not demand.failures
-    assert before > 1.45 and max(at_three_minutes, *later) <= 1.1
+    assert before > 1.45 and max(third_minute, *later) <= 1.1
     assert written <= 3
 
 
@@ -58,8 +57,8 @@ def test_pods_that_report_nonsense_neither_attract_everything_nor_unbalance_the_
     service = lab.add_service([*honest, *liars.values()], **REPORTED)
 
     with Demand(lab, service.vip, 640) as demand:
-        time.sleep(180)
-        answered = demand.during(partial(time.sleep, 60))
+        time.sleep(120)
+        answered = demand.during(partial(time.sleep, 120))
 
     shares = {text: round(answered[pod.name] * 16 / answered.total(), 2) for text, pod in liars.items()}
     print(f"times their share: {shares}; the busiest of the rest: {busiest(honest, answered)}")

@@ -13,29 +13,28 @@ from maglev.api.options import LoadSignal
 from maglev.tables.shares import WORKING, Columns, flatten, form_cohorts
 
 STEP_SECONDS = 5.0
-# Each step multiplies a factor by (load / median) ** -GAIN, within these bounds.
-GAIN, LEAST_STEP, LARGEST_STEP = 0.1, 0.9, 1.1
+# A step corrects this part of an error, and HASTE more of what chance cannot explain, within the bounds.
+GAIN, HASTE = 0.1, 0.2
+LEAST_STEP, LARGEST_STEP = 0.8, 1.25
 WORTH_PUBLISHING = 0.05
 # A reported load this many times the median, or this small a part of it, is not believed.
 ABSURD_RATIO = 100
-# A correction begins when the smoothed error passes this and chance, and lasts until it is negligible.
-TOLERANCE, NEGLIGIBLE = 0.05, 0.02
+# A correction begins when the smoothed error passes chance by this, and lasts until it is negligible.
+TOLERANCE, NEGLIGIBLE = 0.04, 0.02
 # The part that the newest value has in a smoothed one.
-SMOOTHING = 0.15
+SMOOTHING = 0.1
 
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    # By backend id, for those that have a signal.
-    loads: Mapping[int, float]
-    # Of the whole service: the connections that are open, and those that began since the last sample.
-    open_connections: int
-    started: int
+    """By backend id."""
 
-    @property
-    def lasting(self) -> float:
-        """The part of the connections that is still there a step later."""
-        return math.exp(-self.started / max(self.open_connections, 1))
+    # For those that have a signal.
+    loads: Mapping[int, float]
+    open_connections: Mapping[int, int]
+    # The connections that began, and that ended, in the last step.
+    started: Mapping[int, int]
+    ended: Mapping[int, int]
 
 
 @dataclass(slots=True)
@@ -54,12 +53,14 @@ class _Course:
     def judge(self, error: float, chance: float) -> None:
         self.error = error
         self.smoothed_error += SMOOTHING * (error - self.smoothed_error)
-        if abs(self.smoothed_error) > max(TOLERANCE, chance):
+        if abs(self.smoothed_error) > TOLERANCE + chance:
             self.correcting = math.copysign(1, self.smoothed_error)
         elif self.smoothed_error * self.correcting < NEGLIGIBLE:
             self.correcting = 0
         if self.correcting:
-            self.wanted *= min(max(math.exp(-GAIN * error), LEAST_STEP), LARGEST_STEP)
+            beyond_doubt = math.copysign(max(abs(error) - chance, 0), error)
+            step = math.exp(-GAIN * error - HASTE * beyond_doubt)
+            self.wanted *= min(max(step, LEAST_STEP), LARGEST_STEP)
 
 
 class Feedback:
@@ -73,9 +74,11 @@ class Feedback:
     def step(self, backend_set: BackendSet, sample: Sample) -> dict[int, float]:
         """The factors to publish, by backend id; empty while those of the set will do."""
         # Factors steer only new connections. With none, they would run to their limits to no effect.
-        if not sample.started or backend_set.balance_by is None:
+        started, still_open = sum(sample.started.values()), sum(sample.open_connections.values())
+        if not started or backend_set.balance_by is None:
             return {}
-        self._follow(backend_set, sample.lasting)
+        self._follow(backend_set, sample)
+        lasting = _lasting(still_open, sum(sample.ended.values()))
         is_counted = backend_set.balance_by.signal is LoadSignal.CONNECTIONS
         # One in its slow start is meant to have less.
         judged = {b.id for b in backend_set.backends if b.id in sample.loads and b.ramp == 1}
@@ -91,23 +94,23 @@ class Feedback:
             courses = {id_: self._courses[id_] for id_ in loads}
             errors = _errors({id_: loads[id_] * each.published / each.felt for id_, each in courses.items()})
             jitter = 0.0 if is_counted else self._measure_jitter(cohort, errors)
-            connections = sample.open_connections + (0 if is_counted else sample.started)
+            connections = still_open + (0 if is_counted else started)
             for id_, course in courses.items():
-                noise = max(
-                    _smoothed((connections * shares[id_] + 1) ** -0.5, sample.lasting), _smoothed(jitter, 0)
-                )
+                counting = _smoothed((connections * shares[id_] * course.felt + 1) ** -0.5, lasting)
+                noise = max(counting, _smoothed(jitter / math.sqrt(course.felt), 0))
                 course.judge(errors[id_], chance=noise * _rare_among(len(courses)))
             factors |= self._trade(courses, shares)
         moved = (abs(factor / self._courses[id_].published - 1) for id_, factor in factors.items())
         return factors if max(moved, default=0) >= WORTH_PUBLISHING else {}
 
-    def _follow(self, backend_set: BackendSet, lasting: float) -> None:
+    def _follow(self, backend_set: BackendSet, sample: Sample) -> None:
         before, self._courses = self._courses, {}
         for backend in backend_set.backends:
             factor = backend.factor
             course = self._courses[backend.id] = before.get(backend.id) or _Course(factor, factor, factor)
             if factor != course.published:
                 course.published = course.wanted = factor
+            lasting = _lasting(sample.open_connections.get(backend.id, 0), sample.ended.get(backend.id, 0))
             course.felt += (1 - lasting) * (factor - course.felt)
 
     def _measure_jitter(self, cohort: str, errors: Mapping[int, float]) -> float:
@@ -146,6 +149,11 @@ def _cohorts(backend_set: BackendSet) -> Iterator[tuple[str, dict[int, float]]]:
     for cohort in cohorts:
         yield cohort.name, {backends.ids[at]: weights[at] / total for at in cohort.members if at not in seen}
         seen.update(cohort.members)
+
+
+def _lasting(still_open: int, ended: int) -> float:
+    """The part of the connections that is still there a step later."""
+    return math.exp(-max(ended, 0) / max(still_open, 1))
 
 
 def _errors(loads: Mapping[int, float]) -> dict[int, float]:

@@ -62,8 +62,9 @@ def simulate_balancing(scenario: LoadScenario) -> list[Moment]:
     moments = []
     for seconds in np.arange(0, scenario.seconds + STEP_SECONDS / 2, STEP_SECONDS).tolist():
         loads = still_open * (1.0 if counts else slowdowns)
-        started = int(random.poisson(per_second * STEP_SECONDS))
-        sample = Sample(dict(enumerate(loads.tolist(), 1)), int(still_open.sum()), started)
+        started = random.poisson(per_second * shares * STEP_SECONDS)
+        ended = random.poisson(still_open / lifetimes * STEP_SECONDS)
+        sample = Sample(*(dict(enumerate(each.tolist(), 1)) for each in (loads, still_open, started, ended)))
         factors = feedback.step(backend_set, sample)
         relative = np.round(loads / (loads.mean() or 1), 4).tolist()
         moments.append(Moment(seconds, relative, [b.factor for b in backend_set.backends], bool(factors)))

@@ -38,7 +38,9 @@ class Weighing:
         self._key = key
         self._feedback = Feedback()
         self._factors: dict[int, float] = {}
-        self._connections: dict[int, int] = {}
+        # Each backend's connections at the last step: all so far, and those that were open.
+        self._totals: dict[int, int] = {}
+        self._open: dict[int, int] = {}
         self._step_at = self._ramp_at = 0.0
         self._steps = self._ramps = False
 
@@ -65,21 +67,23 @@ class Weighing:
             self._factors = {}
         elif time.monotonic() >= self._step_at:
             self._step_at = time.monotonic() + STEP_SECONDS
-            started = self._count_started(said)
+            sample = self._sample(spec, said, nodes)
             if self._is_settled(published, nodes):
-                fresh = {
-                    id_: heard
-                    for id_, by_node in said.items()
-                    if (heard := {name: each for name, each in by_node.items() if nodes[name].is_answering})
-                }
-                still_open = sum(each.open_connections for by in fresh.values() for each in by.values())
-                self._factors = self._feedback.step(spec, Sample(loads_of(spec, fresh), still_open, started))
+                self._factors = self._feedback.step(spec, sample)
         return replace(observed, ramps=ramps, factors=self._factors)
 
-    def _count_started(self, said: Said) -> int:
-        before = self._connections
-        self._connections = {id_: sum(each.connections for each in by.values()) for id_, by in said.items()}
-        return sum(max(count - before.get(id_, count), 0) for id_, count in self._connections.items())
+    def _sample(self, spec: BackendSet, said: Said, nodes: Mapping[str, NodeState]) -> Sample:
+        totals = {id_: sum(each.connections for each in by.values()) for id_, by in said.items()}
+        still_open = {id_: sum(each.open_connections for each in by.values()) for id_, by in said.items()}
+        started = {id_: max(total - self._totals.get(id_, total), 0) for id_, total in totals.items()}
+        ended = {id_: self._open.get(id_, count) + started[id_] - count for id_, count in still_open.items()}
+        self._totals, self._open = totals, still_open
+        fresh = {
+            id_: heard
+            for id_, by_node in said.items()
+            if (heard := {name: each for name, each in by_node.items() if nodes[name].is_answering})
+        }
+        return Sample(loads_of(spec, fresh), still_open, started, ended)
 
     def _is_settled(self, published: SetView, nodes: Mapping[str, NodeState]) -> bool:
         """Each change on top of one whose claims are outstanding makes a flow harder to find."""

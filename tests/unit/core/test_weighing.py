@@ -84,13 +84,14 @@ def test_a_set_that_was_edited_out_of_range_is_refused(scale):
         build_frontends(backend_set([backend(1), backend(2, **scale)]))
 
 
-def settle(spec, load_of, steps=80, started=10**6):
+def settle(spec, load_of, steps=80, started=10**5):
     """Runs the loop on `load_of(id, share)`, and returns the final shares."""
     feedback = Feedback()
     for _ in range(steps):
         found = {each.backend.id: each.share for each in build_frontends(spec)[0].targets}
         loads = {id_: load for id_, share in found.items() if (load := load_of(id_, share)) is not None}
-        if factors := feedback.step(spec, Sample(loads, 10**5, started)):
+        turned = dict.fromkeys(found, started)
+        if factors := feedback.step(spec, Sample(loads, dict.fromkeys(found, 10**4), turned, turned)):
             changed = (each.model_copy(update={"factor": factors[each.id]}) for each in spec.backends)
             spec = spec.model_copy(update={"backends": tuple(changed)})
     return found
