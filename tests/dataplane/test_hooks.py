@@ -4,8 +4,8 @@ import errno
 import struct
 
 import pytest
-from scapy.layers.inet import ICMP, IP, TCP
-from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6
+from scapy.layers.inet import ICMP, IP, TCP, UDP, in4_pseudoheader
+from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6, in6_pseudoheader
 from scapy.layers.l2 import Ether
 from scapy.utils import checksum
 
@@ -14,12 +14,13 @@ from maglev_agent.offline import OfflineNode
 from maglev_agent.slowpath.inbox import Inbox
 from tests.dataplane.cluster import KEYS, Cluster, backend_set, pod
 from tests.dataplane.packets import CLIENTS, VIPS, answer, frame, ip, tcp, udp
-from tests.dataplane.paths import GENERAL, TC_ACTIONS, XDP_DROP, XDP_TX
+from tests.dataplane.paths import EXPRESS, GENERAL, TC_ACTIONS, XDP_DROP, XDP_TX
 from tests.dataplane.test_odd_packets import damaged, samples
 
 # BPF_F_TEST_SKB_CHECKSUM_COMPLETE: the frame comes with a card's sum, which must still be right afterwards.
 WITH_CARDS_SUM = 1 << 2
 GSO_SIZE_OFFSET = 176
+PROTOCOLS = {TCP: 6, UDP: 17}
 
 
 @pytest.fixture
@@ -90,6 +91,37 @@ def test_a_cards_sum_stays_right_through_unwrapping_and_translation(family, unde
     run = run_with_cards_sum(in_tc(cluster["b"]), cluster["a"].run(frame(udp(family))).frame)
 
     assert Ether(run.frame).payload.dst == backend.addresses[family]
+
+
+def with_checksum_of_its_pseudo_header(packet):
+    """Finished, but it looks as if it had been left to a device."""
+    network = packet.__class__(bytes(packet / bytes(2)))
+    segment, pseudo_header = network.payload, (in4_pseudoheader, in6_pseudoheader)[network.version == 6]
+    wanted = 0xFFFF ^ checksum(bytes(pseudo_header(PROTOCOLS[type(segment)], network, len(segment))))
+    made = packet / ((segment.chksum - wanted) % 0xFFFF).to_bytes(2)
+    assert packet.__class__(bytes(made)).payload.chksum == wanted
+    return made
+
+
+@pytest.mark.parametrize(
+    "make", [lambda family: tcp(family, "S"), lambda family: udp(family, payload=b"hi")], ids=["TCP", "UDP"]
+)
+@pytest.mark.parametrize("looks_unfinished", [False, True])
+@pytest.mark.parametrize("sums_alike", [False, True])
+def test_translation_leaves_every_sum_right_in_both_directions(family, make, looks_unfinished, sums_alike):
+    # These have the VIPs' words in another order.
+    addresses = ("113.10.203.0", "2001:f:db8::10") if sums_alike else pod(7, "a").addresses
+    cluster, request = Cluster(EXPRESS), make(family)
+    cluster.publish(pod(7, "a").model_copy(update={"addresses": addresses}))
+    request = with_checksum_of_its_pseudo_header(request) if looks_unfinished else request
+    programs, received = cluster["a"].plane.programs, request.copy()
+    received.dst, received.dport = addresses[family], 8080
+
+    assert cluster["a"].run(frame(request)).outcome == "pass_delivered"
+    assert run_with_cards_sum(programs["maglev_ingress"], frame(request)).frame == frame(received)
+    assert run_with_cards_sum(programs["maglev_egress"], frame(answer(received))).frame == frame(
+        answer(request)
+    )
 
 
 @pytest.mark.parametrize("is_generic", [True, False])

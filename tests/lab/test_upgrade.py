@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from bench.cluster.flows import hold_flows
+from devtools.released import COMMIT, LATEST
 from maglev_agent.bpf.layout import FLOW_KEY
 from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.pins import Pins
@@ -21,19 +22,21 @@ IDLE_FLOWS = 400_000
 
 
 @pytest.mark.parametrize(
-    ("asked", "before", "after"), [("auto", "generic", "tc"), ("native", "native", "native")]
+    ("release", "asked", "before", "after"),
+    [(COMMIT, "auto", "generic", "tc"), (LATEST, "native", "native", "native")],
 )
-def test_agents_a_release_apart_serve_together_and_break_nothing(new_lab, asked, before, after):
+def test_agents_a_release_apart_serve_together_and_break_nothing(new_lab, release, asked, before, after):
+    start_earlier = partial(start_released_agent, commit=release)
     lab = new_lab(settings={"xdp_mode": asked})
     for node in lab.nodes:
         if asked == "native":
             lab.router.run("ethtool", "--features", node.port.name, "tx", "off", "gro", "on")
-        start_released_agent(node)
+        start_earlier(node)
     service = lab.add_service(lab.add_pods(3))
     order = list(lab.nodes)
 
     with Herd(lab, service.vips, 300) as herd, Stream(lab, service.vip) as stream:
-        for start, mode in ((Node.start_agent, after), (start_released_agent, before)):
+        for start, mode in ((Node.start_agent, after), (start_earlier, before)):
             for node in lab.nodes:
                 node.stop_agent()
                 start(node)

@@ -21,11 +21,10 @@ INLINE bool changes_flow_state(const struct packet *packet)
 	return packet->tcp_flags & (TCP_SYN | TCP_FIN | TCP_RST);
 }
 
-// Whether the packet is of an open flow of this node's, which has then seen it.
-INLINE bool hold_express(const struct packet *packet)
+// Whether the flow is there and open. It has then seen a packet.
+INLINE bool hold_express(struct flow *flow)
 {
-	struct flow *flow = is_migrating() ? NULL : find_flow(&packet->flow);
-	if (unlikely(!flow || !(flow->flags & FLOW_ESTABLISHED) || is_closed(flow) || !target_of(flow)))
+	if (unlikely(is_migrating() || !flow || !(flow->flags & FLOW_ESTABLISHED) || is_closed(flow) || !target_of(flow)))
 		return false;
 	flow->seen = now_seconds();
 	return true;
@@ -41,9 +40,12 @@ INLINE bool admit_express(struct xdp_md *xdp, struct frame inner, struct gre_fie
 	if (unlikely(length_of(inner) < ETH_HLEN + packet.length) &&
 	    whole_length_of(xdp) - length_of(frame_of(xdp)) + length_of(inner) < ETH_HLEN + packet.length)
 		return false;
+	// The hash is worked out while the line comes.
+	struct bucket bucket = own_bucket(&packet.flow);
+	fetch_ahead(&bucket);
 	packet.hash = hash_flow(&packet.flow, ipv6);
 	return likely(fields.token == tunnel_token(&packet, net32(fields.key))) && likely(find_frontend(&packet.flow)) &&
-	       hold_express(&packet);
+	       hold_express(find_flow_in(&bucket, &packet.flow));
 }
 
 // `outer_bytes` are those of the IP and UDP headers in front of GRE's.

@@ -17,7 +17,7 @@ SEPARATE int offer_to_own_flow(const struct frontend *frontend, struct packet *p
 	if (!frontend || !packet)
 		return NOT_HELD;
 	migrate(&packet->flow);
-	struct flow *flow = find_flow(&packet->flow);
+	struct flow *flow = fetch_flow(&packet->flow);
 	if (!flow)
 		return NOT_HELD;
 	struct target *target = target_of(flow);

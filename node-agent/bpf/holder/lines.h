@@ -104,12 +104,16 @@ INLINE bool has_pod_side(const struct line *line, const struct flow_key *pod_sid
 
 enum side { SIDE_CLIENT, SIDE_POD };
 
-INLINE struct line *find_way(const struct bucket *bucket, const struct flow_key *key, enum side side, __u32 *way)
+// Most flows are at home. This read has their line on its way from memory together with the tags.
+INLINE void fetch_ahead(const struct bucket *bucket)
 {
-	// Most flows are at home. This read has their line on its way from memory together with the tags.
 	struct line *likeliest = likely(bucket->tags) ? line_at(bucket, bucket->home) : NULL;
 	if (likely(likeliest))
 		(void)read_once(likeliest->flow.seen);
+}
+
+INLINE struct line *find_way(const struct bucket *bucket, const struct flow_key *key, enum side side, __u32 *way)
+{
 	__u64 ways = likely(bucket->tags) ? ways_with(read_once(*bucket->tags), bucket->tag) : 0;
 #pragma nounroll
 	for (int tried = 0; tried < LINE_WAYS && ways; tried++, ways &= ways - 1) {

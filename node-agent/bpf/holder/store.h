@@ -20,11 +20,24 @@ INLINE stored_flow *find_stored(const struct flow_key *key)
 	return find_in_tables(on_stack(key), &tcp_flows, &half_open_flows, &udp_flows, &brief_flows);
 }
 
+INLINE struct flow *find_flow_in(const struct bucket *bucket, const struct flow_key *key)
+{
+	struct line *line = find_line(bucket, key, SIDE_CLIENT);
+	return likely(line) || !may_have_spilled(bucket) ? (struct flow *)line : (struct flow *)find_stored(key);
+}
+
 INLINE struct flow *find_flow(const struct flow_key *key)
 {
 	struct bucket bucket = own_bucket(key);
-	struct line *line = find_line(&bucket, key, SIDE_CLIENT);
-	return likely(line) || !may_have_spilled(&bucket) ? (struct flow *)line : (struct flow *)find_stored(key);
+	return find_flow_in(&bucket, key);
+}
+
+// For a packet that has just arrived, whose line is in no cache yet.
+INLINE struct flow *fetch_flow(const struct flow_key *key)
+{
+	struct bucket bucket = own_bucket(key);
+	fetch_ahead(&bucket);
+	return find_flow_in(&bucket, key);
 }
 
 // For a flow of any version. It writes in place, since a copy would take stack.

@@ -40,6 +40,7 @@ INLINE bool find_by_pod_side(struct flow_key *key, struct flow **flow)
 {
 	if (!is_migrating()) {
 		struct bucket bucket = own_bucket(key);
+		fetch_ahead(&bucket);
 		struct line *line = find_line(&bucket, key, SIDE_POD);
 		*flow = (struct flow *)line;
 		if (likely(line))

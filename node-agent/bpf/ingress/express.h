@@ -93,7 +93,7 @@ INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 INLINE int keep_express(struct xdp_md *xdp, bool ipv6)
 {
 	struct packet packet = { .network = ETH_HLEN };
-	if (!parse_plain(frame_of(xdp), &packet, ipv6) || !hold_express(&packet))
+	if (!parse_plain(frame_of(xdp), &packet, ipv6) || !hold_express(fetch_flow(&packet.flow)))
 		return NOT_EXPRESS;
 	count_express(PASS_DELIVERED);
 	return XDP_PASS;
