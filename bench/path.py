@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.lab.harness.direct import wait_until_direct
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.pod import TARGET_PORT, Pod
 from tests.lab.harness.waiting import wait_until
@@ -33,8 +34,11 @@ daemon off; master_process off; user root; error_log stderr; pid {folder}/{name}
 events {{ worker_connections 4096; }}
 http {{
     access_log off; sendfile on; keepalive_requests 100000000; client_max_body_size 0;
+    client_body_temp_path {folder}; proxy_temp_path {folder};
+    fastcgi_temp_path {folder}; uwsgi_temp_path {folder}; scgi_temp_path {folder};
     server {{
         listen {port} backlog=4096;
+        listen [::]:{port};
         location = /large {{ root {folder}; }}
         # Only a proxy reads the whole body before it answers.
         location = /upload {{
@@ -69,6 +73,7 @@ _LOADS = ("requests", "connections", "download", "upload")
 # Native XDP on a veth needs the other end to cut and sum each packet itself, so its peer gets that link too.
 _PEERS = {
     "maglev": "nftables",
+    "maglev-direct": "nftables",
     "maglev-generic": "nftables",
     "maglev-native": "nftables-no-offload",
     "node-with-maglev": "node-alone",
@@ -107,7 +112,10 @@ class Contender:
                 node.nft(_DNAT.format(vip=_VIP, count=len(pods), pods=listed, port=TARGET_PORT))
         if name in _PEERS:
             lab.start()
-            assert lab.add_service(pods).vip == _VIP
+            service = lab.add_service(pods, delivery="Direct" if name == "maglev-direct" else "Routed")
+            assert service.vip == _VIP
+            if name == "maglev-direct":
+                wait_until_direct(lab, service)
         else:
             lab.operator.running = False
 

@@ -18,6 +18,7 @@ from maglev_cli.live.options import flow_filter
 from maglev_cli.output import Format, endpoint
 from maglev_kube.api import ApiError
 from maglev_kube.resources import PODS
+from tests.lab.harness.direct import forwarding_nothing, wait_until_direct
 
 
 class LabApi:
@@ -217,3 +218,12 @@ def test_a_tenant_sees_its_own_flows_and_nothing_of_anothers(lab, commands):
     assert [each.lookups[0].model_dump(exclude_defaults=True) for each in answers.by_node.values()] == [
         {"served": False}
     ] * 3
+
+
+def test_the_doctors_syn_takes_a_direct_path_and_only_the_pod_can_lose_it(lab, commands):
+    pod = lab.add_pod(lab.nodes[0])
+    wait_until_direct(lab, lab.add_service([pod], delivery="Direct"))
+    with forwarding_nothing(pod.node):
+        assert "as the VIP" in commands.findings("ok")[pod.node.name, "delivery"]["message"]
+    with pod.host.firewall("input", "meta l4proto tcp drop"):
+        assert "did not answer" in commands.findings("warning")[pod.node.name, "delivery"]["message"]

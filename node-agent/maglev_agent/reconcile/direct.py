@@ -21,8 +21,8 @@ from maglev_agent.host.pod_devices import NoAnswerError, NoDeviceError, PodDevic
 from maglev_agent.reconcile.services import Services
 
 GUARD_SECONDS = 1.0
-# A pod that has not answered is looked for again after twice as long each time, between these two.
-FIRST_RETRY_SECONDS, RECHECK_SECONDS = 0.01, 10.0
+# A device is looked for again after twice as long each time, between these two.
+FIRST_RETRY_SECONDS, RECHECK_SECONDS = 0.01, 60.0
 # So long a pod may take to answer before that is reported.
 PATIENCE_SECONDS = 2.0
 
@@ -113,7 +113,7 @@ class DirectDelivery:
                 await self._search(netlink, pod[0], self._searches[pod])
 
     async def _search(self, netlink: Netlink, address: str, search: _Search) -> None:
-        age, pause = time.monotonic() - search.began, RECHECK_SECONDS
+        age = time.monotonic() - search.began
         try:
             search.device = await find_device(
                 netlink, address, [each.index for each in self._network.uplinks]
@@ -123,9 +123,9 @@ class DirectDelivery:
             # The kernel forgets a pod that it no longer sends to, so a device that was found stands.
             if not search.device:
                 search.obstacle = str(error) if age > PATIENCE_SECONDS else None
-                pause = min(max(age, FIRST_RETRY_SECONDS), RECHECK_SECONDS)
         except NoDeviceError as error:
             search.device, search.obstacle = None, str(error)
+        pause = RECHECK_SECONDS if search.device else min(max(age, FIRST_RETRY_SECONDS), RECHECK_SECONDS)
         search.due = time.monotonic() + pause
 
     async def _bring_in_line(self) -> None:
