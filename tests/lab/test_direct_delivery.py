@@ -147,30 +147,36 @@ def test_a_pod_that_speaks_first_after_the_switch_off_still_speaks_as_the_vip(la
 
 
 def test_it_outlives_the_agent_and_a_rollback_or_an_uninstall_takes_it_off(new_lab):
-    lab = new_lab(nodes=1).start()
+    lab = new_lab(nodes=1, settings={"state_version": 1}).start()
     [node] = lab.nodes
     pod = lab.add_pod(node)
     service = serve_directly(lab, [pod])
     with Herd(lab, service.vips, 40) as herd:
-        with forwarding_nothing(node), Stream(lab, service.vip) as stream:
+        with forwarding_nothing(node):
             node.stop_agent()
             assert herd.broken() == []
-            lab.start()
-            assert herd.broken() == stream.lost() == []
-
-        node.stop_agent()
+        # Or it would hold the service back for the old agent, and take a while to try again.
+        lab.operator.running = False
         start_released_agent(node)
         lab.wait_until(lambda: not hooks_on(pod), "the released agent has taken the program off")
         assert herd.broken() == []
         routed = lab.client.connect(service.vip)
 
         node.stop_agent()
+        lab.operator.running = True
         lab.start()
         wait_until_direct(lab, service)
         assert herd.broken() == []
         # It began with the kernel, so it stays there.
         with node.firewall("forward", f"tcp sport {routed.source_port} counter") as forwarded:
             assert routed.ask().pod and forwarded()
+
+    with Herd(lab, service.vips, 40) as herd, forwarding_nothing(node), Stream(lab, service.vip) as stream:
+        node.stop_agent()
+        node.start_agent(state_version=3)
+        lab.sync()
+        lab.wait_until(lambda: lab.report(node).state_version == 3, "the flows have migrated")
+        assert herd.broken() == stream.lost() == []
 
     [link] = map(BpfLink.open_pinned, hooks_on(pod))
     node.stop_agent()
