@@ -1,10 +1,10 @@
 """Sites read each other's reports over HTTP, at their name servers' VIPs. Both directions are signed."""
 
-import asyncio
 import gzip
 import os
 import time
 from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
 from http import HTTPStatus
 
 import aiohttp
@@ -18,6 +18,7 @@ from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT, REPORTS_PURPOSE, I
 from maglev_dns import metrics
 from maglev_dns.knowledge import Knowledge
 from maglev_dns.settings import NameServerSettings
+from maglev_kube.listening import listening, note_signed
 
 TIMEOUT_SECONDS = 2.5
 MAX_REQUEST_BYTES = 8192
@@ -60,23 +61,21 @@ class Exchange:
         self._authenticator = self._authenticator or Authenticator(keys, self._site)
         self._authenticator.use_keys(keys)
 
-    def application(self) -> web.Application:
-        application = web.Application(client_max_size=MAX_REQUEST_BYTES)
-        application.add_routes([web.post(REPORTS_PATH, self._answer)])
-        return application
+    def listening(self) -> AbstractAsyncContextManager[None]:
+        return listening(REPORTS_PORT, [web.post(REPORTS_PATH, self._answer)], MAX_REQUEST_BYTES)
 
     async def _answer(self, request: web.Request) -> web.Response:
         if self._authenticator is None:
             return web.Response(status=HTTPStatus.SERVICE_UNAVAILABLE, text="it has no key")
         try:
-            async with asyncio.timeout(TIMEOUT_SECONDS):
-                sealed = await request.read()
+            sealed = await request.read()
             inquiry = Inquiry.model_validate_json(self._authenticator.open(REPORTS_PURPOSE, sealed))
         except AuthError as error:
             metrics.REFUSED_MESSAGES.labels("request").inc()
             return web.Response(status=HTTPStatus.FORBIDDEN, text=str(error), headers=error.headers)
-        except (ValidationError, TimeoutError):
+        except ValidationError:
             return web.Response(status=HTTPStatus.BAD_REQUEST, text="the request cannot be read")
+        note_signed(request)
         if (knowledge := self._zones.get(inquiry.domain)) is None:
             return web.Response(status=HTTPStatus.NOT_FOUND, text=f"it has no zone {inquiry.domain}")
         news = knowledge.tell(inquiry.known, time.monotonic()).model_dump_json(exclude_defaults=True)

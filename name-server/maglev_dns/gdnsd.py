@@ -87,7 +87,7 @@ class Gdnsd:
     async def statistics(self) -> dict[str, int]:
         """Its counts of replies, which each process hands to the next. Empty if it does not say."""
         control = await asyncio.create_subprocess_exec(
-            *("gdnsdctl", "-c", self._directory / "control", "-t", "2", "stats"),
+            *("gdnsdctl", "-c", self._directory / "control", "-t", "5", "stats"),
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.DEVNULL,
         )

@@ -2,15 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager, suppress
+from contextlib import aclosing, suppress
 
-from aiohttp import web
 from pydantic import ValidationError
 
 from maglev.base.waiting import wait_at_most
 from maglev.base.wire import WireModel
-from maglev.protocol.sites import REPORTS_PORT, STATUS_PORT, SiteReport
+from maglev.protocol.sites import STATUS_PORT, SiteReport
 from maglev_dns import status
 from maglev_dns.answering import Answering
 from maglev_dns.exchange import Exchange, ExchangeError
@@ -18,6 +16,7 @@ from maglev_dns.following import Follower
 from maglev_dns.inputs import Inputs, Source
 from maglev_dns.knowledge import Knowledge
 from maglev_dns.settings import NameServerSettings
+from maglev_kube.listening import listening
 
 logger = logging.getLogger(__name__)
 
@@ -51,8 +50,8 @@ class NameServer:
         try:
             async with (
                 aclosing(self._exchange),
-                _listening(status.application(self._answering), STATUS_PORT),
-                _listening(self._exchange.application(), REPORTS_PORT),
+                listening(STATUS_PORT, status.routes(self._answering)),
+                self._exchange.listening(),
                 self._tasks,
             ):
                 self._restore()
@@ -125,14 +124,3 @@ class NameServer:
         for domain, knowledge in self._zones.items():
             for site in knowledge.others:
                 knowledge.peers[site].report = saved.heard.get(domain, {}).get(site)
-
-
-@asynccontextmanager
-async def _listening(application: web.Application, port: int) -> AsyncIterator[None]:
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=1, keepalive_timeout=5)
-    await runner.setup()
-    try:
-        await web.TCPSite(runner, port=port).start()
-        yield
-    finally:
-        await runner.cleanup()

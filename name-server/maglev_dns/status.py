@@ -13,7 +13,7 @@ from maglev_dns import metrics
 from maglev_dns.answering import Answering
 
 
-def application(answering: Answering) -> web.Application:
+def routes(answering: Answering) -> list[web.RouteDef]:
     async def healthz(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
@@ -43,13 +43,11 @@ def application(answering: Answering) -> web.Application:
             return web.Response(status=HTTPStatus.NOT_FOUND, text=str(error))
         return web.json_response(text=found.model_dump_json())
 
-    routes = {
+    handlers = {
         "/healthz": healthz,
         "/readyz": readyz,
         "/metrics": page,
         VIEW_PATH: view,
         RESOLVE_PATH: resolve,
     }
-    made = web.Application()
-    made.add_routes(web.get(path, handler) for path, handler in routes.items())
-    return made
+    return [web.get(path, handler) for path, handler in handlers.items()]

@@ -20,7 +20,6 @@ from maglev_agent.health.checks import Checks
 from maglev_agent.health.probe_plan import BackendKey
 from maglev_agent.host.firewall import Firewall, FirewallError
 from maglev_agent.inspection.server import Inspector
-from maglev_agent.listening import listening
 from maglev_agent.report.metrics import Metrics
 from maglev_agent.report.server import HttpEndpoints
 from maglev_agent.settings import AgentSettings, SettingsError
@@ -28,6 +27,7 @@ from maglev_agent.startup import Startup
 from maglev_agent.uninstall import finished_routes, uninstall
 from maglev_kube.api import Api
 from maglev_kube.connection import NoCredentialsError
+from maglev_kube.listening import listening
 from maglev_kube.logs import configure_logging
 from maglev_kube.memory import tune_collector
 

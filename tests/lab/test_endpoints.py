@@ -9,7 +9,7 @@ import pytest
 from devtools import tools
 from maglev.protocol.auth import Authenticator
 from maglev.protocol.keys import ClusterKeys
-from maglev_agent.listening import MOST_STRANGERS
+from maglev_kube.listening import MOST_STRANGERS
 from tests.lab.harness.client import dial
 from tests.lab.harness.herd import Herd
 from tests.lab.harness.kubernetes import KEYS

@@ -233,3 +233,13 @@ def test_a_tcp_client_outlasts_one_change_and_is_not_waited_for_at_the_next(serv
         server.load(zone(), {"nyc": REPORTS["nyc"]})
 
     assert first.returncode == -signal.SIGKILL
+
+
+def test_its_counts_outlast_a_change(server):
+    server.load(zone(), {})
+    server.ask()
+    server.load(zone())
+    wait_until(lambda: len(server.gdnsd._running) == 1, "the old one has ended")
+    server.ask()
+    counts = server.background.run(server.gdnsd.statistics())
+    assert (counts["nxdomain"], counts["noerror"]) == (1, 1)

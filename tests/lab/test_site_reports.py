@@ -13,15 +13,20 @@ from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT
 from maglev_dns.exchange import Exchange, ExchangeError
 from maglev_dns.knowledge import Knowledge
 from maglev_dns.settings import NameServerSettings
+from maglev_kube.listening import MOST_STRANGERS, listening
 from tests.lab.harness.namespace import Namespace
+from tests.lab.harness.sites import Host
 from tests.unit.core.zones import DOMAIN, offer, report, zone
 
-FRA, BETWEEN = "127.0.0.2", "127.0.0.3"
+FRA, BETWEEN = "198.18.1.2", "127.0.0.1"
 OLD, NEW = (base64.b64encode(each * 32).decode() for each in (b"o", b"n"))
 
 
 class Sites:
     """nyc reads fra's report."""
+
+    def __init__(self, host):
+        self._host = host
 
     async def start(self, stack):
         self.fra, self.nyc = (Knowledge(zone(), name) for name in ("fra", "nyc"))
@@ -35,13 +40,9 @@ class Sites:
         self.use_secrets({"key": OLD}, {"key": OLD})
         self.passed, self.change = [], lambda reply: reply
         self._session = await stack.enter_async_context(aiohttp.ClientSession())
-        between = web.Application()
-        between.add_routes([web.post(REPORTS_PATH, self._pass_on)])
-        for application, address in ((self.served.application(), FRA), (between, BETWEEN)):
-            runner = web.AppRunner(application)
-            await runner.setup()
-            stack.push_async_callback(runner.cleanup)
-            await web.TCPSite(runner, address, REPORTS_PORT).start()
+        with self._host.entered():
+            await stack.enter_async_context(self.served.listening())
+        await stack.enter_async_context(listening(REPORTS_PORT, [web.post(REPORTS_PATH, self._pass_on)]))
 
     def use_secrets(self, served, reader):
         self.served.use_secret(served)
@@ -66,14 +67,16 @@ def run():
 
     async def on_sites(test):
         async with AsyncExitStack() as stack:
-            await (sites := Sites()).start(stack)
+            await (sites := Sites(fra)).start(stack)
             await test(sites)
 
     host = Namespace("sites")
+    fra = Host("fra", host, 1)
     try:
         with host.entered():
             yield lambda test: asyncio.run(on_sites(test))
     finally:
+        fra.close()
         host.close()
 
 
@@ -125,5 +128,17 @@ def test_the_key_is_replaced_in_three_steps_with_the_sites_one_step_apart(run):
         sites.use_secrets(steps[-1], steps[0])
         with pytest.raises(ExchangeError, match="the signature is wrong"):
             await sites.read()
+
+    run(test)
+
+
+def test_connections_that_only_wait_neither_pile_up_nor_keep_a_site_out(run):
+    async def test(sites):
+        crowd = [await asyncio.open_connection(FRA, REPORTS_PORT) for _ in range(MOST_STRANGERS + 20)]
+        await sites.read()
+        ended = sum(bool(reader.at_eof() or reader.exception()) for reader, _ in crowd)
+        for _, writer in crowd:
+            writer.close()
+        assert ended >= 20
 
     run(test)

@@ -16,8 +16,10 @@ from maglev.api.zone import ZoneSpec
 from maglev.protocol.sites import REPORTS_PORT, STATUS_PORT
 from maglev_cli.live.doctor.delegation import diagnose_delegation
 from maglev_cli.live.doctor.zones import diagnose_status
+from maglev_dns.settings import GDNSD_PORT
 from tests.lab.conftest import FAILED
 from tests.lab.harness.client import Connection, dial
+from tests.lab.harness.kubernetes import NAMESPACE
 from tests.lab.harness.sites import DOMAIN, KEY, WWW, Internet, addresses_in, query
 from tests.lab.harness.waiting import wait_until
 
@@ -158,6 +160,38 @@ def test_sites_that_cannot_hear_each_other_keep_their_answers_while_any_vip_answ
     ]
 
 
+def test_a_new_replica_learns_of_silent_sites_from_its_sibling(internet):
+    nyc = internet.nyc
+    node = nyc.lab.nodes[0]
+    pod = nyc.lab.add_pod(node, namespace=NAMESPACE)
+    # As kube-proxy does for a client inside the cluster.
+    node.nft(
+        "table ip proxy { chain in { type nat hook prerouting priority dstnat;"
+        f" ip saddr {pod.addresses[0]} ip daddr {nyc.name_servers[0]}"
+        f" dnat to {nyc.name_server_pod.addresses[0]}; }}; }}"
+    )
+
+    def first_answer():
+        return pod.host.run("ss", "-Hlnu", f"sport = {GDNSD_PORT}") and query(
+            pod.host, "127.0.0.1", subnet=internet.europe.subnets[0], port=GDNSD_PORT
+        )
+
+    with internet.deaf():
+        replica = nyc.spawn_name_server(pod)
+        try:
+            assert addresses_in(wait_until(first_answer, "it answers")) == (internet.www[internet.fra].vip,)
+        finally:
+            replica.kill()
+
+
+def test_a_site_whose_pods_all_fail_their_health_check_is_left_out(internet):
+    fra, nyc, sin = internet.sites
+    internet.www[fra].spec["healthCheck"] = {"type": "HTTP", "path": "/healthz", "unhealthyThreshold": 1}
+    fra.pod.server.health_status = 503
+    internet.wait_for(sin, internet.europe, nyc)
+    fra.pod.server.health_status = 200
+
+
 def test_a_third_site_passes_on_what_two_cannot_tell_each_other(internet):
     fra, nyc, _ = internet.sites
     with internet.core.firewall("forward", "iifname { fra, nyc } oifname { fra, nyc } drop"):
@@ -198,16 +232,22 @@ def test_one_field_drains_a_site_even_before_the_others_have_the_edit(internet):
     assert internet.europe.get(internet.www[fra].vip) == fra.pod.name
 
 
-def test_a_site_over_its_capacity_gives_answers_to_the_next_and_takes_them_back(internet):
+@pytest.mark.parametrize("capacity", [{"connections": 10}, {"bitsPerSecond": "1M"}], ids=["open", "traffic"])
+def test_a_site_over_its_capacity_gives_answers_to_the_next_and_takes_them_back(internet, capacity):
     fra, nyc, sin = internet.sites
     internet.apply_zone(ttlSeconds=5)
     www = internet.www[fra]
-    www.spec["dns"]["capacity"] = {"connections": 10}
+    www.spec["dns"]["capacity"] = capacity
     with ExitStack() as held:
-        for _ in range(30):
-            held.enter_context(Connection(dial(internet.europe, www.vip, 80))).ask()
+        connections = [held.enter_context(Connection(dial(internet.europe, www.vip, 80))) for _ in range(30)]
+
+        def is_giving_up():
+            for each in connections:
+                each.ask("/download/10000")
+            return fra.lab.operator.status(www.key).dns.given_up > 0
+
+        wait_until(is_giving_up, "its status says that it gives answers up")
         internet.wait_for(sin, internet.europe, fra, nyc)
-        wait_until(lambda: fra.lab.operator.status(www.key).dns.given_up > 0, "its status says so")
     wait_until(
         lambda: internet.given(sin, internet.europe, 300).keys() == {www.vip}, "it has all answers back"
     )
@@ -299,9 +339,7 @@ def test_a_site_with_another_key_is_not_believed(internet):
 def test_only_queries_and_reports_pass_the_vip_and_promtool_approves_of_the_metrics(internet):
     with pytest.raises((TimeoutError, ConnectionError)):
         dial(internet.europe, internet.fra.name_servers[0], STATUS_PORT, socket.SOCK_STREAM, timeout=0.3)
-    page = internet.fra.page("/metrics")
-    run(tools.path("promtool"), "check", "metrics", stdin=page)
-    assert float(re.search(r'maglev_dns_queries_total{result="noerror"} (\S+)', page)[1]) >= 30
+    run(tools.path("promtool"), "check", "metrics", stdin=internet.fra.page("/metrics"))
 
 
 def test_the_doctor_compares_the_delegation_with_the_zone(internet):

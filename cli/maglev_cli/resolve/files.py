@@ -22,8 +22,10 @@ def resolve_from_files(
 ) -> Resolution:
     inputs = {site: read_manifests(files) for site, files in _files_by_site(sites).items()}
     zones = _zones_by_site(inputs)
-    zone = _choose_zone(name, zones)
     planned = {site: plan_manifests(each) for site, each in inputs.items()}
+    for warning in (warning for each in planned.values() for warning in each.warnings):
+        complain("warning", warning)
+    zone = _choose_zone(name, zones)
 
     def report(site: str, holders: Mapping[str, str]) -> tuple[SiteReport, list[str]]:
         own = next((each for each in zones[site] if each.domain == zone.domain), zone)
@@ -41,7 +43,7 @@ def resolve_from_files(
     for site in inputs:
         reports[site], refusals = report(site, holders)
         errors += planned[site].errors
-        for each in (*planned[site].warnings, *refusals):
+        for each in refusals:
             complain("warning", each)
     if errors:
         raise CommandError(*errors)

@@ -13,7 +13,7 @@ from maglev_agent.desired.latest import Latest
 from maglev_agent.handoff.claims import CLAIMS_PATH, Message, Receipt
 from maglev_agent.handoff.receiver import ClaimReceiver, NoSessionError
 from maglev_agent.handoff.sender import DeliveryError
-from maglev_agent.listening import note_signed
+from maglev_kube.listening import note_signed
 
 _TIMEOUT = aiohttp.ClientTimeout(total=20, sock_connect=1)
 _AT_ONCE = 32

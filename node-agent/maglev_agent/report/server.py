@@ -9,9 +9,9 @@ from maglev.protocol.auth import Authenticator, AuthError
 from maglev.protocol.inspection import INSPECT_PATH
 from maglev.protocol.report import ReportRequest
 from maglev_agent.desired.source import Source
-from maglev_agent.listening import note_signed
 from maglev_agent.report.metrics import CONTENT_TYPE, Metrics
 from maglev_agent.report.node import Reporter
+from maglev_kube.listening import note_signed
 
 REPORT_PATH = "/v1/report"
 

@@ -34,13 +34,13 @@ class Names:
         self._site = site
         self._meters: dict[str, LoadMeter] = {}
 
-    def note_set(self, key: str, published: SetView | None) -> bool:
+    def note_set(self, key: str, before: SetView | None, published: SetView | None) -> bool:
         """Returns whether it bears on a name."""
         text = (published and published.accepted_spec) or ""
         spec = parse_spec(text) if '"dns"' in text else None
         if isinstance(spec, ServiceSpec) and spec.dns:
-            self.asked[key] = spec.dns
-            return True
+            asked, self.asked[key] = self.asked.get(key), spec.dns
+            return asked != spec.dns or self.is_checked(key) or _gist(before) != _gist(published)
         self._meters.pop(key, None)
         return self.asked.pop(key, None) is not None
 
@@ -123,6 +123,14 @@ class Names:
         return any(
             not by_node or any(it.healthy is not False for it in by_node.values()) for by_node in active
         )
+
+
+def _gist(published: SetView | None) -> object:
+    """What an offer takes from a backend set. Most changes of pods leave it as it is."""
+    if published is None or (spec := published.spec) is None:
+        return None
+    has_active = any(each.state is BackendState.ACTIVE for each in spec.backends)
+    return spec.addresses, spec.ports, spec.source_ranges, spec.health_check, has_active
 
 
 def is_announced(service: MaglevServiceView) -> bool:

@@ -77,7 +77,7 @@ class Steering:
                 subscriptions.enter_context(self._cluster.services.subscribed(self._note_owner))
                 self._reports.on_service.append(self._note_report)
                 for key, published in self._sets.items.items():
-                    self._names.note_set(key, published)
+                    self._names.note_set(key, None, published)
                 if self._site:
                     tasks.create_task(self._hearing.run())
                     tasks.create_task(self._measure())
@@ -89,8 +89,8 @@ class Steering:
         if not self._queue.is_working():
             self._queue.add_after(_REPORTS, DELAY_SECONDS)
 
-    def _note_set(self, key: str, _: SetView | None, new: SetView | None) -> None:
-        if self._names.note_set(key, new):
+    def _note_set(self, key: str, old: SetView | None, new: SetView | None) -> None:
+        if self._names.note_set(key, old, new):
             self._wake()
 
     def _note_service(self, key: str, old: MaglevServiceView | None, new: MaglevServiceView | None) -> None:

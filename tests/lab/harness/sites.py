@@ -33,6 +33,7 @@ from tests.lab.harness.kubernetes import NAMESPACE
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.namespace import Namespace, family_of
 from tests.lab.harness.node import PROJECT
+from tests.lab.harness.pod import Pod
 from tests.lab.harness.router import FORWARDING
 from tests.lab.harness.service import Service
 from tests.lab.harness.waiting import wait_until
@@ -143,8 +144,7 @@ class Site:
         self.name_server_pod = lab.add_pod(lab.nodes[0], namespace=NAMESPACE)
         self.process: subprocess.Popen[bytes] | None = None
         self.inputs_file, self.log_file = lab.directory / "inputs.json", lab.directory / "dns.log"
-        self._settings = NameServerSettings(site=name, namespace=NAMESPACE, work_path=lab.directory / "dns")
-        self._settings.work_path.mkdir()
+        self._settings = NameServerSettings(site=name, namespace=NAMESPACE)
         self.use_key(KEY)
         self._add_name_servers_service()
         source = ClusterSource(lab.kubernetes.api, self._settings)
@@ -189,13 +189,16 @@ class Site:
         self.lab.background.call(self.lab.operator.publish)
 
     def start_name_server(self) -> None:
-        variables = {
-            f"MAGLEV_{name.upper()}": str(value) for name, value in self._settings if value is not None
-        }
+        self.process = self.spawn_name_server(self.name_server_pod)
+
+    def spawn_name_server(self, pod: Pod) -> "subprocess.Popen[bytes]":
+        settings = self._settings.model_copy(update={"work_path": self.lab.directory / pod.name})
+        settings.work_path.mkdir(exist_ok=True)
+        variables = {f"MAGLEV_{name.upper()}": str(value) for name, value in settings if value is not None}
         variables |= {"PATH": f"{tools.server('gdnsd')}:{os.environ['PATH']}", "PYTHONPATH": str(PROJECT)}
         with self.log_file.open("a") as log:
             # As in a container, gdnsd ends with the process that started it.
-            self.process = self.name_server_pod.host.spawn(
+            return pod.host.spawn(
                 *("unshare", "--pid", "--kill-child", "setpriv", "--bounding-set=-all", "--inh-caps=-all"),
                 *(sys.executable, "-m", "tests.lab.harness.name_server_entry", self.inputs_file),
                 env=os.environ | variables,

@@ -1,4 +1,4 @@
-"""The agent's TCP port. Anyone who reaches the node can connect, so strangers share a fixed budget.
+"""An agent's or a name server's HTTP port. Anyone may connect, so strangers share a fixed budget.
 
 When it is spent, the oldest connection goes, and not the newest: a real request takes milliseconds, and so
 gets through a crowd that only waits.
@@ -121,9 +121,11 @@ async def _guard(
 
 
 @contextlib.asynccontextmanager
-async def listening(port: int, routes: Iterable[web.RouteDef]) -> AsyncIterator[None]:
+async def listening(
+    port: int, routes: Iterable[web.RouteDef], max_request_bytes: int = MAX_REQUEST_BYTES
+) -> AsyncIterator[None]:
     """Serves on every address of both families."""
-    application = web.Application(client_max_size=MAX_REQUEST_BYTES, middlewares=[_guard])
+    application = web.Application(client_max_size=max_request_bytes, middlewares=[_guard])
     application.add_routes(routes)
     runner = web.AppRunner(
         application,
