@@ -47,6 +47,8 @@ class Kind:
     namespaced: bool = True
     # Lists in the spec that only our programs check.
     unchecked: tuple[str, ...] = ()
+    # The API server then need not note an owner for each field of the spec.
+    has_one_writer: bool = False
 
     @property
     def plural(self) -> str:
@@ -140,6 +142,7 @@ KINDS = (
             Column("Generation", ".metadata.generation", "integer"),
         ),
         unchecked=("backends",),
+        has_one_writer=True,
     ),
     Kind(
         "MaglevQuery",
@@ -156,6 +159,8 @@ def render(kind: Kind) -> str:
     properties = {"spec": _schema_of(kind.spec)}
     for name in kind.unchecked:
         properties["spec"]["properties"][name] = _unchecked(properties["spec"]["properties"][name])
+    if kind.has_one_writer:
+        properties["spec"]["x-kubernetes-map-type"] = "atomic"
     if kind.status:
         properties["status"] = {"description": "What the operator last observed.", **_schema_of(kind.status)}
         conditions = properties["status"]["properties"].get("conditions", {})

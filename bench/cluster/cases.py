@@ -24,7 +24,8 @@ STAGES = ("slice written to every node forwarding", "slice written to the new po
 
 
 def many_services(count: int, backends: int = BACKENDS_PER_SERVICE) -> Iterator[Figure]:
-    with running_rig() as rig:
+    # With 10,000 cluster IPs given out, the API server takes a fifth of a second for each further Service.
+    with running_rig(in_cluster_services=False) as rig:
         workload = Workload(rig)
         workload.add_services(count, backends)
         yield "operator: first start, to every set published", start_operator(rig, count), "s"

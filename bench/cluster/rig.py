@@ -100,7 +100,7 @@ class Rig:
 
 
 @contextmanager
-def running_rig(node_count: int = 3) -> Iterator[Rig]:
+def running_rig(node_count: int = 3, **operator_settings: object) -> Iterator[Rig]:
     """Neither the operator nor the agents are started. The calling thread moves to the router."""
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="maglev-bench-")))
@@ -118,6 +118,8 @@ def running_rig(node_count: int = 3) -> Iterator[Rig]:
             objects.add_node(server.client, node.name, node.addresses[:1])
         pool = {"addresses": ["198.18.0.0/16"], "announcements": [{"type": "L2"}]}
         server.client.create(POOLS, {"metadata": {"name": "all"}, "spec": pool})
-        operator = Operator(server.kubeconfig("operator"), directory / "operator.log", router.spawn)
+        operator = Operator(
+            server.kubeconfig("operator"), directory / "operator.log", router.spawn, **operator_settings
+        )
         stack.callback(operator.stop, signal.SIGKILL)
         yield Rig(server, operator, router, nodes)

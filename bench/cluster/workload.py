@@ -76,7 +76,8 @@ class Workload:
 
     def _create(self, service: Service, spec: dict[str, object]) -> None:
         metadata = {"namespace": service.namespace, "name": service.name}
-        self._client.create(SERVICES, {"metadata": metadata, "spec": {"ports": [objects.HTTP_PORT]}})
+        headless = {"ports": [objects.HTTP_PORT], "clusterIP": "None", "ipFamilyPolicy": "SingleStack"}
+        self._client.create(SERVICES, {"metadata": metadata, "spec": headless})
         for first in range(0, len(service.endpoints), ENDPOINTS_PER_SLICE):
             part = service.endpoints[first : first + ENDPOINTS_PER_SLICE]
             name = f"{service.name}-{first}"

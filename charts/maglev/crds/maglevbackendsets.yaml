@@ -234,3 +234,4 @@ spec:
             required:
             - addresses
             - ports
+            x-kubernetes-map-type: atomic
