@@ -12,7 +12,7 @@ from bench.cluster.many_nodes import many_nodes
 
 CASES: dict[str, Callable[[int], Iterator[cases.Figure]]] = {
     "services": cases.many_services,
-    "larger": partial(cases.many_services, backends=10),
+    "larger": partial(cases.many_services, backends=10, in_cluster=True),
     "backends": cases.large_service,
     "flows": cases.claims,
     "nodes": many_nodes,
@@ -22,6 +22,7 @@ DEFAULT_RUNS = (
     "services=1000",
     "services=3000",
     "services=10000",
+    "larger=1000",
     "backends=5000",
     "flows=1000000",
     "nodes=500",

@@ -23,9 +23,11 @@ IDLE_SECONDS = 30
 STAGES = ("slice written to every node forwarding", "slice written to the new pod Active on every node")
 
 
-def many_services(count: int, backends: int = BACKENDS_PER_SERVICE) -> Iterator[Figure]:
+def many_services(
+    count: int, backends: int = BACKENDS_PER_SERVICE, *, in_cluster: bool = False
+) -> Iterator[Figure]:
     # With 10,000 cluster IPs given out, the API server takes a fifth of a second for each further Service.
-    with running_rig(in_cluster_services=False) as rig:
+    with running_rig(in_cluster_services=in_cluster) as rig:
         workload = Workload(rig)
         workload.add_services(count, backends)
         yield "operator: first start, to every set published", start_operator(rig, count), "s"

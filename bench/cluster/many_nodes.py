@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from bench.cluster.cases import BACKENDS_PER_SERVICE, Figure, pid_of, start_operator
+from bench.cluster.cases import Figure, pid_of, start_operator
 from bench.cluster.crowd import crowd_nodes
 from bench.cluster.rig import DEADLINE_SECONDS, Rig, running_rig
 from bench.cluster.usage import cpu_seconds, resident_mib
@@ -19,6 +19,7 @@ from maglev_kube.resources import BACKEND_SETS, CONFIG_MAPS, MAGLEV_SERVICES
 from tests.apiserver.harness import objects
 from tests.apiserver.harness.server import NAMESPACE, eventually
 
+BACKENDS_PER_SERVICE = 10
 CHANGES = 60
 SECONDS_BETWEEN_CHANGES = 1
 

@@ -1,7 +1,8 @@
-"""A real agent runs as many lines for one change with many services as with few. Nothing here is timed."""
+"""For one change, a real agent runs no loop over its services. Nothing here is timed."""
 
 import asyncio
 import sys
+from collections import Counter
 from contextlib import closing, contextmanager
 
 import pytest
@@ -19,7 +20,7 @@ from maglev_agent.startup import Startup
 from tests.lab.harness.node import Node
 from tests.lab.harness.router import Router
 
-FEW, MANY = 10, 400
+SERVICES, CHANGES = 400, 5
 PORTS = (Port(port=80, protocol="TCP", idle_timeout_seconds=60),)
 POOL = AnnouncedRanges(addresses=("198.18.0.0/16",), rules=(Rule(type="L2", check_addresses=False),))
 
@@ -36,10 +37,10 @@ def node(tmp_path):
 
 @contextmanager
 def counting_lines():
-    lines = [0]
+    lines = Counter()
 
     def count(frame, event, _):
-        lines[0] += event == "line"
+        lines[frame.f_code.co_filename, frame.f_lineno] += event == "line"
         return count if frame.f_globals.get("__name__", "").startswith("maglev") else None
 
     sys.settrace(count)
@@ -96,31 +97,26 @@ class Driver:
         return report.services.values()
 
 
-def test_a_change_costs_no_more_with_forty_times_the_services(node, monkeypatch):
+def test_no_line_runs_once_for_each_service(node, monkeypatch):
     monkeypatch.setattr("maglev_agent.handoff.settling.HANDSHAKE_SECONDS", 0)
 
-    async def least_lines(driver, services):
-        for service in range(services):
-            driver.give_new_pod(service)
-        await driver.until_reported()
-        await driver.until_settled()
-        counts = []
-        # The least of several, since the agent's other tasks run too.
-        for service in range(FEW):
-            with counting_lines() as lines:
-                driver.give_new_pod(service)
-                await driver.until_reported()
-            counts += lines
-        return min(counts)
-
-    async def compare():
-        driver = Driver(node)
+    async def busiest_lines():
+        driver, found = Driver(node), []
         async with asyncio.timeout(120), asyncio.TaskGroup() as tasks:
             agent = tasks.create_task(driver.startup.run())
-            counts = await least_lines(driver, FEW), await least_lines(driver, MANY)
+            for service in range(SERVICES):
+                driver.give_new_pod(service)
+            await driver.until_reported()
+            await driver.until_settled()
+            for service in range(CHANGES):
+                with counting_lines() as lines:
+                    driver.give_new_pod(service)
+                    await driver.until_reported()
+                found += lines.most_common(1)
             agent.cancel()
-        return counts
+        return found
 
-    with_few, with_many = asyncio.run(compare())
+    # The least of several, since the agent's other tasks run too.
+    line, runs = min(asyncio.run(busiest_lines()), key=lambda each: each[1])
 
-    assert with_many - with_few < MANY - FEW < with_few
+    assert 0 < runs < SERVICES / 2, line
