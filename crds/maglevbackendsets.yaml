@@ -73,6 +73,14 @@ spec:
                     endPort:
                       description: The last port of a range that begins at `port`.
                       type: integer
+                    quic:
+                      description: Set if QUIC connections are followed.
+                      type: object
+                      properties:
+                        idOffset:
+                          type: integer
+                        idLength:
+                          type: integer
                   required:
                   - port
                   - protocol

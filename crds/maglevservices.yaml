@@ -191,6 +191,25 @@ spec:
                       type: integer
                       maximum: 604800
                       minimum: 1
+                    quic:
+                      description: Keeps a QUIC connection on its pod when the client's address or port changes.
+                      type: object
+                      properties:
+                        idOffset:
+                          description: The first byte of the server's connection id that is part of the key.
+                          type: integer
+                          default: 0
+                          maximum: 19
+                          minimum: 0
+                        idLength:
+                          description: The number of bytes in the key.
+                          type: integer
+                          default: 4
+                          maximum: 8
+                          minimum: 1
+                      x-kubernetes-validations:
+                      - message: idOffset and idLength must add up to at most 20, the longest id
+                        rule: self.idOffset + self.idLength <= 20
                   required:
                   - port
                   x-kubernetes-validations:
@@ -198,6 +217,8 @@ spec:
                     rule: '!has(self.endPort) || self.endPort >= self.port'
                   - message: a range reaches the port that was dialled, so it takes no servicePort
                     rule: '!has(self.endPort) || !has(self.servicePort)'
+                  - message: quic is for a port with protocol UDP
+                    rule: '!has(self.quic) || self.protocol == ''UDP'''
                 maxItems: 256
                 x-kubernetes-list-map-keys:
                 - port
@@ -468,6 +489,10 @@ spec:
             - message: AnchorHash has only whole weights, so it takes neither slowStartSeconds nor balanceBy
               rule: self.algorithm != 'AnchorHash' || !has(self.balanceBy) && (!has(self.slowStartSeconds) || self.slowStartSeconds
                 == 0)
+            - message: quic needs the pod's own node to hold its flows, so it takes no NAT forwarding or outside
+                host
+              rule: '!has(self.ports) || self.ports.all(p, !has(p.quic)) || self.forwarding != ''NAT'' && self.backends.all(b,
+                has(b.service))'
           status:
             description: What the operator last observed.
             type: object

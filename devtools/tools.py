@@ -86,7 +86,7 @@ def server(package: str) -> Path:
 
 def install_all() -> None:
     frr()
-    for package in ("gdnsd", "unbound"):
+    for package in ("gdnsd", "unbound", "ngtcp2-server", "ngtcp2-client"):
         server(package)
     for program in (*_CONDA_PACKAGES, *_PROMETHEUS_PROGRAMS):
         path(program)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from bench.packets import baseline, ours
+from bench.packets import baseline, ours, quic
 from bench.packets.driver import TC_CONTINUE, XDP_PASS, Driver, Subject, Traffic
 from bench.packets.frames import ACK, SYN, tcp
 from bench.packets.katran import Katran
@@ -71,11 +71,19 @@ def ingress_cases(driver: Driver, katran: Katran | None, first: baseline.Baselin
     if katran:
         subjects["katran"] = katran.subject
     with_options = subjects | _with_options()
-    yield one_hook("hot", Traffic(tcp(CLIENT, VIP, ACK)), with_options)
+    of_quic = {"maglev-quic": balancer(quic.ingress())} | ({"katran-quic": katran.subject} if katran else {})
+
+    def with_all(name: str, traffic: Traffic) -> Case:
+        datagrams = replace(traffic, frame=quic.short_header(CLIENT, VIP))
+        return Case(
+            name, one_hook(name, traffic, with_options).legs | one_hook(name, datagrams, of_quic).legs
+        )
+
+    yield with_all("hot", Traffic(tcp(CLIENT, VIP, ACK)))
     if katran:
         katran.warm(driver, MANY_FLOWS)
     yield one_hook("million", MANY_FLOWS, subjects)
-    yield one_hook("million-shuffled", SHUFFLED_FLOWS, with_options)
+    yield with_all("million-shuffled", SHUFFLED_FLOWS)
     yield one_hook("syn-flood", Traffic(tcp(("16.0.0.0", 40000), VIP, SYN), sources=2**30), subjects)
 
 

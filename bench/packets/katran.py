@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.packets import ours
+from bench.packets import ours, quic
 from bench.packets.driver import Driver, Subject, Traffic
 from maglev.tables import build_frontends
 from maglev_agent.bpf import libbpf
@@ -18,6 +18,7 @@ from maglev_agent.bpf.objects import Map, u32
 _LRU_HASH = 9
 _FLOW_KEY, _FLOW = np.dtype("V40"), np.dtype("V16")
 _FLOWS = 2**21
+_ROUTES_BY_QUIC_ID = 4
 # Katran stops tracking above 125,000 new flows a second.
 _WARMING_RATE = 100_000
 
@@ -28,6 +29,9 @@ class Katran:
         self.subject = Subject(programs["balancer_ingress"])
         vip = struct.pack("!16sHBx", socket.inet_aton(ours.VIPS[0]), ours.PORT, socket.IPPROTO_TCP)
         maps["vip_map"].put(vip, bytes(8))
+        udp_vip = struct.pack("!16sHBx", socket.inet_aton(ours.VIPS[0]), ours.PORT, socket.IPPROTO_UDP)
+        maps["vip_map"].put(udp_vip, u32(_ROUTES_BY_QUIC_ID) + u32(0))
+        maps["server_id_map"].put(u32(quic.SERVER_NUMBER), u32(1))
         # Backend 0 means none.
         for number in range(1, ours.BACKENDS + 1):
             maps["reals"].put(

@@ -11,7 +11,7 @@ from bench.packets import baseline, ours, scaling
 from bench.packets.cases import MILLION, SHUFFLED_FLOWS, Case, further_cases, ingress_cases
 from bench.packets.driver import Driver
 from bench.packets.katran import Katran
-from bench.packets.trips import Hooks, Trips
+from bench.packets.trips import Hooks, Trips, quic_on_the_holder
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
@@ -81,6 +81,7 @@ def main(arguments: list[str]) -> None:
         ingress_cases(driver, katran, first),
         trips.cases(hooks, options.rounds),
         further_cases(driver) if options.all else (),
+        [quic_on_the_holder(driver)] if options.all else (),
     ):
         best = measure(driver, case, options.rounds, options.packets)
         measured[case.name] = {name: sum(legs) for name, legs in best.items()}

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from bench.packets import ours
+from bench.packets import ours, quic
 from bench.packets.cases import CLIENT, MANY_FLOWS, MILLION, SHUFFLED_FLOWS, VIP, Case, Leg
 from bench.packets.driver import TC_CONTINUE, XDP_PASS, Driver, Programs, Subject, Traffic
 from bench.packets.frames import ACK, SYN, tcp
@@ -77,6 +77,21 @@ class Trips:
                 f"round-trip-{case}",
                 {name: [*self.request(each, flows), self.reply(each, flows)] for name, each in hooks.items()},
             )
+
+
+def quic_on_the_holder(driver: Driver) -> Case:
+    """One connection's packets at the two hooks that read ids: inward, and outward."""
+    programs = ours.programs_of(quic.holder(CLIENT, VIP, _POD))
+    request = Traffic(quic.short_header(CLIENT, VIP))
+    reply = Traffic(quic.short_header(_POD, CLIENT), is_reply=True)
+    hooks = {"floor": Hooks.floor(driver), "maglev-quic": Hooks.of(programs, programs)}
+    return Case(
+        "quic-holder",
+        {
+            name: [Leg(replace(each.inward), request), Leg(replace(each.outward), reply)]
+            for name, each in hooks.items()
+        },
+    )
 
 
 def _numbers(flags: int) -> tuple[int, int]:

@@ -31,6 +31,7 @@ union exported {
 	enum outcome outcome;
 	enum packet_kind packet_kind;
 	enum fragment fragment;
+	enum quic_key_kind quic_key_kind;
 	enum purpose purpose;
 	enum birth birth;
 	enum brevity brevity;

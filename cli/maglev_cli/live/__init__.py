@@ -61,6 +61,9 @@ def explain(
     address: AddressOption = None,
     port: PortOption = None,
     protocol: ProtocolOption = None,
+    quic_id: Annotated[
+        str | None, typer.Option(metavar="HEX", help="The server's connection id in a QUIC packet.")
+    ] = None,
     nodes: NodesOption = None,
     namespace: NamespaceOption = None,
     output: FormatOption = Format.TEXT,
@@ -70,10 +73,12 @@ def explain(
 ) -> None:
     """Say where one client's connection goes and why, by each node's loaded program."""
     from maglev_cli.live.explain import show_explanation
+    from maglev_cli.live.quic import check_id
 
+    check_id(quic_id)
     wanted = flow_filter(client, address, port, protocol)
     ClusterChoice(kubeconfig, context, namespace, maglev_namespace).run(
-        lambda cluster: show_explanation(cluster, name, wanted, nodes, output)
+        lambda cluster: show_explanation(cluster, name, wanted, nodes, output, quic_id)
     )
 
 

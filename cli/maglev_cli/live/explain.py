@@ -13,8 +13,10 @@ from maglev.protocol.inspection import (
     FrontendName,
     Lookup,
     Lookups,
+    QuicLookup,
 )
 from maglev_cli.live.cluster import LiveCluster
+from maglev_cli.live.quic import describe_key, holder_of_id
 from maglev_cli.live.units import duration, some
 from maglev_cli.output import CommandError, Format, endpoint, print_columns, print_document, printable
 
@@ -28,18 +30,26 @@ class Conclusion(WireModel):
 
 
 async def show_explanation(
-    cluster: LiveCluster, name: str, wanted: FlowFilter, nodes: list[str] | None, output: Format
+    cluster: LiveCluster,
+    name: str,
+    wanted: FlowFilter,
+    nodes: list[str] | None,
+    output: Format,
+    quic_id: str | None = None,
 ) -> None:
     if wanted.clients is None or wanted.clients.num_addresses > 1 or wanted.client_port is None:
         raise CommandError("--client needs one address and its port, as in 192.0.2.7:51234")
     client = wanted.clients.network_address
     backend_set = await cluster.served_set(name)
     frontends = choose_frontends(backend_set, client.version, wanted)
+    if quic_id and not any(backend_set.quic_at(each.port, each.protocol) for each in frontends):
+        raise CommandError("--quic-id needs a port that is marked quic, and none of those that match is")
     question = ExplainQuestion(
         service=f"{cluster.namespace}/{name}",
         client=client,
         client_port=wanted.client_port,
         frontends=frontends,
+        quic_id=quic_id,
     )
     answers = await cluster.ask(question, Lookups, nodes)
     answers.warn_of_failures()
@@ -104,9 +114,14 @@ def conclude(
         )
         if any(each.owner and each.owner.id != flow.backend.id for each in lookups.values()):
             summary += " Its slot is another backend's, but a connection stays with its pod."
+        if backend_set.quic_at(flow.port, flow.protocol):
+            summary += describe_key(flow.quic_key)
         return Conclusion(backend=flow.backend, holder=flow.holder, summary=summary)
 
     lead = "None of these nodes holds it."
+    if (node := holder_of_id(lookups)) and (quic := lookups[node].quic) and quic.backend:
+        summary = f"{lead} Its QUIC id would lead it to {quic.backend.name} on {node}."
+        return Conclusion(backend=quic.backend, summary=summary)
     if not any(each.state is BackendState.ACTIVE for each in backend_set.backends):
         return Conclusion(summary=f"{lead} A new connection is not served: no backend is Active.")
     if backend_set.algorithm.chooses_per_flow and not any(each.tracked for each in lookups.values()):
@@ -126,8 +141,23 @@ def _print_lookups(lookups: Mapping[str, Lookup]) -> None:
     def name(backend: BackendName | None) -> str:
         return backend.name if backend else "-"
 
+    def of_id(quic: QuicLookup | None) -> str:
+        if quic and quic.backend:
+            return quic.backend.name
+        return f"claimed by {quic.claimed_by}" if quic else "-"
+
+    has_id = any(each.quic for each in lookups.values())
     print_columns(
-        ("NODE", "SLOT", "SLOT'S BACKEND", "WOULD PICK", "TRACKED", "CLAIMED BY", "HOLDS"),
+        (
+            "NODE",
+            "SLOT",
+            "SLOT'S BACKEND",
+            "WOULD PICK",
+            "TRACKED",
+            "CLAIMED BY",
+            "HOLDS",
+            *["QUIC ID"] * has_id,
+        ),
         (
             (
                 node,
@@ -135,6 +165,7 @@ def _print_lookups(lookups: Mapping[str, Lookup]) -> None:
                 *(name(each.owner), name(each.tracked or each.chosen), name(each.tracked)),
                 each.claimed_by or "-",
                 f"{each.held.backend.name} ({each.held.state})" if each.held else "-",
+                *[of_id(each.quic)] * has_id,
             )
             for node, each in lookups.items()
         ),

@@ -38,13 +38,25 @@ async def show_flows(
         listed = [flow.model_dump(mode="json") for flow in flows]
         print_document({"flows": listed, "matched": matched, "unanswered": answers.failures}, output)
         return
+    has_quic = any(port.quic for port in backend_set.ports)
     print_columns(
-        ("CLIENT", "FRONTEND", "PROTOCOL", "BACKEND", "HOLDER", "STATE", "AGE", "IDLE"),
+        (
+            "CLIENT",
+            "FRONTEND",
+            "PROTOCOL",
+            "BACKEND",
+            "HOLDER",
+            "STATE",
+            "AGE",
+            "IDLE",
+            *["QUIC KEY"] * has_quic,
+        ),
         (
             (
                 *(endpoint(flow.client, flow.client_port), endpoint(flow.address, flow.port), flow.protocol),
                 *(flow.backend.name, flow.holder, flow.state),
                 *(duration(flow.age_seconds), duration(flow.idle_seconds)),
+                *[flow.quic_key or "-"] * has_quic,
             )
             for flow in flows
         ),

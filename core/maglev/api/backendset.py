@@ -27,11 +27,19 @@ class BackendState(StrEnum):
     DOWN = "Down"
 
 
+class QuicSlice(WireModel):
+    """The bytes of a server's connection id by which its connection is found."""
+
+    id_offset: int = 0
+    id_length: int = 4
+
+
 class Port(WireModel):
     port: int = Field(description="The port that clients connect to.")
     protocol: Protocol = Field(description="TCP or UDP.")
     idle_timeout_seconds: int = Field(description="How long a silent flow is kept.")
     end_port: int | None = Field(default=None, description="The last port of a range that begins at `port`.")
+    quic: QuicSlice | None = Field(default=None, description="Set if QUIC connections are followed.")
 
     @property
     def numbers(self) -> range:
@@ -128,6 +136,12 @@ class BackendSet(WireModel):
     anchors: tuple[Anchor, ...] = ()
     slow_start_seconds: int | None = None
     balance_by: BalanceBy | None = None
+
+    def quic_at(self, port: int, protocol: Protocol) -> QuicSlice | None:
+        """A single port wins over a range."""
+        serving = (each for each in self.ports if each.protocol is protocol and port in each.numbers)
+        narrowest = min(serving, key=lambda each: len(each.numbers), default=None)
+        return narrowest.quic if narrowest else None
 
     def as_spec(self) -> dict[str, Any]:
         """The form to publish. Backends leave out their defaults, so that thousands fit in one object."""

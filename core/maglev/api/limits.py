@@ -15,6 +15,8 @@ MAX_TOTAL_SLOTS = 768 * 2**20
 MAX_WEIGHT = 1_000_000
 # What `balanceBy` may multiply a backend's weight by.
 MIN_FACTOR, MAX_FACTOR = 0.1, 4.0
+# RFC 9000's longest connection id, and the most of one that a key has.
+MAX_QUIC_ID_BYTES, MAX_QUIC_KEY_BYTES = 20, 8
 MAX_RING_SIZE = 2**23
 # AnchorHash's fixed capacity. A change would move every slot.
 MAX_ANCHOR_BUCKETS = 16_384

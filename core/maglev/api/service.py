@@ -59,6 +59,11 @@ _FAMILIES = "ipFamilies must include the family of every address"
 _HEADER = "header is for the signal Reported"
 _REPORTED = "the signal Reported is read from the reply to a healthCheck of type HTTP or HTTPS: add one"
 _WHOLE_BUCKETS = "AnchorHash has only whole weights, so it takes neither slowStartSeconds nor balanceBy"
+_QUIC_UDP = "quic is for a port with protocol UDP"
+_QUIC_SLICE = f"idOffset and idLength must add up to at most {limits.MAX_QUIC_ID_BYTES}, the longest id"
+_QUIC_HOLDER = (
+    "quic needs the pod's own node to hold its flows, so it takes no NAT forwarding or outside host"
+)
 
 _PER_FLOW = f"self.algorithm in {[each.value for each in Algorithm if each.chooses_per_flow]}"
 # For more ports the rule would cost too much, and the operator alone refuses an overlap.
@@ -127,11 +132,34 @@ class BackendEntry(SpecModel):
         return self.service or self.address or ""
 
 
+class QuicSpec(SpecModel):
+    model_config = ConfigDict(
+        json_schema_extra=cel((f"self.idOffset + self.idLength <= {limits.MAX_QUIC_ID_BYTES}", _QUIC_SLICE))
+    )
+
+    id_offset: StrictInt = Field(
+        default=0,
+        ge=0,
+        le=limits.MAX_QUIC_ID_BYTES - 1,
+        description="The first byte of the server's connection id that is part of the key.",
+    )
+    id_length: StrictInt = Field(
+        default=4, ge=1, le=limits.MAX_QUIC_KEY_BYTES, description="The number of bytes in the key."
+    )
+
+    @model_validator(mode="after")
+    def _check_slice(self) -> Self:
+        if self.id_offset + self.id_length > limits.MAX_QUIC_ID_BYTES:
+            raise FieldError("idOffset", _QUIC_SLICE)
+        return self
+
+
 class PortSpec(SpecModel):
     model_config = ConfigDict(
         json_schema_extra=cel(
             ("!has(self.endPort) || self.endPort >= self.port", _RANGE_BOUNDS),
             ("!has(self.endPort) || !has(self.servicePort)", _RANGE_TARGET),
+            ("!has(self.quic) || self.protocol == 'UDP'", _QUIC_UDP),
         )
     )
 
@@ -151,6 +179,17 @@ class PortSpec(SpecModel):
             " else 300.",
         )
     )
+
+    quic: QuicSpec | None = Field(
+        default=None,
+        description="Keeps a QUIC connection on its pod when the client's address or port changes.",
+    )
+
+    @model_validator(mode="after")
+    def _check_quic(self) -> Self:
+        if self.quic and self.protocol is not Protocol.UDP:
+            raise FieldError("quic", _QUIC_UDP)
+        return self
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -250,6 +289,11 @@ class ServiceSpec(SpecModel):
                 "self.algorithm != 'AnchorHash'"
                 " || !has(self.balanceBy) && (!has(self.slowStartSeconds) || self.slowStartSeconds == 0)",
                 _WHOLE_BUCKETS,
+            ),
+            (
+                "!has(self.ports) || self.ports.all(p, !has(p.quic))"
+                " || self.forwarding != 'NAT' && self.backends.all(b, has(b.service))",
+                _QUIC_HOLDER,
             ),
         )
     )
@@ -399,6 +443,14 @@ class ServiceSpec(SpecModel):
             for index, port in enumerate(self.ports):
                 if isinstance(port.service_port, int) and port.service_port != port.port:
                     raise FieldError(f"ports[{index}].servicePort", _OUTSIDE_PORT)
+        return self
+
+    @model_validator(mode="after")
+    def _check_quic(self) -> Self:
+        if self.forwarding is Forwarding.NAT or any(entry.address for entry in self.backends):
+            for index, port in enumerate(self.ports):
+                if port.quic:
+                    raise FieldError(f"ports[{index}].quic", _QUIC_HOLDER)
         return self
 
     @model_validator(mode="after")

@@ -31,7 +31,7 @@ _TEXTS = (
     "externalTrafficPolicy",
 )
 _NUMBERS = ("tableSize", "warmUpSeconds", "slowStartSeconds", "idleTimeoutSeconds")
-_LISTS = ("addresses", "ipFamilies", "sourceRanges", "portRanges")
+_LISTS = ("addresses", "ipFamilies", "sourceRanges", "portRanges", "quicPorts")
 _DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy", "dns")
 _SWITCHES = ("passiveHealth",)
 _OPTIONS = (*_TEXTS, *_NUMBERS, *_SWITCHES, *_LISTS, *_DOCUMENTS)
@@ -104,6 +104,8 @@ def spec_of(service: KubeObject) -> ServiceSpec:
         origins["ports"] = origins["portRanges"]
     if not ports and not ranges:
         raise Refused(Problem("NoPorts", "has no TCP or UDP port, so it gets no address", "spec.ports"))
+    for text in document.pop("quicPorts", ()):
+        _udp_port(text, [*ports, *ranges], origins["quicPorts"])["quic"] = {}
     idle = document.pop("idleTimeoutSeconds", None)
     document["ports"] = [port | {"idleTimeoutSeconds": idle} for port in (*ports, *ranges)]
     if origins.get("ipFamilies") == "spec.ipFamilies" and _is_narrowed(service, document):
@@ -182,6 +184,14 @@ def _port_range(text: str, origin: str) -> dict[str, object]:
     return {"protocol": found[1], "port": int(found[2]), "endPort": int(found[3])}
 
 
+def _udp_port(text: str, ports: list[dict[str, Any]], origin: str) -> dict[str, Any]:
+    for port in ports:
+        if (str(port["port"]), port["protocol"]) == (text, Protocol.UDP):
+            return port
+    message = f"must be numbers of the Service's UDP ports, separated by commas, not {text!r:.60}"
+    raise Refused(Problem("InvalidSpec", message, origin))
+
+
 def _split(text: str) -> list[str]:
     return text.replace(",", " ").split()
 
@@ -189,6 +199,8 @@ def _split(text: str) -> list[str]:
 def _traced(problem: Problem, origins: Mapping[str, str]) -> Problem:
     if problem.field.endswith(".idleTimeoutSeconds"):
         return replace(problem, field=origins["idleTimeoutSeconds"])
+    if problem.field.endswith(".quic"):
+        return replace(problem, field=origins["quicPorts"])
     option = re.split(r"[.\[]", problem.field.removeprefix("spec."))[0]
     if option not in origins:
         return problem

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from maglev.api.backendset import BackendSet, Port
+from maglev.api.backendset import BackendSet, Port, QuicSlice
 from maglev.api.limits import MAX_PORTS_PER_SERVICE
 from maglev.api.options import Protocol
 from maglev.api.service import PortSpec, ServiceSpec
@@ -43,7 +43,10 @@ def wanted_ports(
 def publish_port(port: PortSpec) -> Port:
     udp_idle = DNS_IDLE_SECONDS if (port.port, port.end_port) == (DNS_PORT, None) else UDP_IDLE_SECONDS
     idle = port.idle_timeout_seconds or (TCP_IDLE_SECONDS if port.protocol is Protocol.TCP else udp_idle)
-    return Port(port=port.port, protocol=port.protocol, idle_timeout_seconds=idle, end_port=port.end_port)
+    quic = QuicSlice(id_offset=port.quic.id_offset, id_length=port.quic.id_length) if port.quic else None
+    return Port(
+        port=port.port, protocol=port.protocol, idle_timeout_seconds=idle, end_port=port.end_port, quic=quic
+    )
 
 
 def port_specs(

@@ -52,6 +52,8 @@ class Flow(WireModel):
     state: Literal["opening", "open", "closing", "closed"]
     age_seconds: int
     idle_seconds: int
+    # In hex: the slice of a QUIC connection's id by which it would be found at another address.
+    quic_key: str | None = None
 
 
 class TrafficQuestion(WireModel):
@@ -78,6 +80,17 @@ class ExplainQuestion(WireModel):
     client: IPvAnyAddress
     client_port: PortNumber
     frontends: tuple[FrontendName, ...] = Field(max_length=MAX_FRONTENDS_EXPLAINED)
+    # In hex: the connection id in the packet's short header.
+    quic_id: Annotated[str, Field(pattern=r"^([0-9a-fA-F]{2}){1,20}$")] | None = None
+
+
+class QuicLookup(WireModel):
+    """What one node knows of a connection id."""
+
+    backend: BackendName | None = None
+    claimed_by: str | None = None
+    # Whether more of the id than its key is known, which tells apart connections that share the key.
+    is_wide: bool = False
 
 
 class Lookup(WireModel):
@@ -91,6 +104,7 @@ class Lookup(WireModel):
     tracked: BackendName | None = None
     claimed_by: str | None = None
     held: Flow | None = None
+    quic: QuicLookup | None = None
 
 
 class Lookups(WireModel):

@@ -48,7 +48,13 @@ def build_frontends(backend_set: BackendSet) -> tuple[Frontend, ...]:
                 built[key] = build(*key)
             frontends.append(
                 Frontend(
-                    address, port.port, port.protocol, port.idle_timeout_seconds, *built[key], port.end_port
+                    address,
+                    port.port,
+                    port.protocol,
+                    port.idle_timeout_seconds,
+                    *built[key],
+                    port.end_port,
+                    port.quic,
                 )
             )
     return tuple(frontends)
@@ -98,6 +104,13 @@ def _check(backend_set: BackendSet, columns: Columns) -> None:
         ranges = [(p.port, p.end_port) for p in backend_set.ports if p.end_port and p.protocol is protocol]
         if first_common(ranges) or not all(0 < first <= last < 2**16 for first, last in ranges):
             raise ValueError("port ranges overlap, or do not lie between 1 and 65535")
+    for port in backend_set.ports:
+        if port.quic and not (
+            port.protocol is Protocol.UDP
+            and 0 < port.quic.id_length <= limits.MAX_QUIC_KEY_BYTES
+            and 0 <= port.quic.id_offset <= limits.MAX_QUIC_ID_BYTES - port.quic.id_length
+        ):
+            raise ValueError("a port's quic is not for UDP, or is no slice of a connection id")
     if set(map(len, columns.ports)) - {len(backend_set.ports)}:
         raise ValueError("a backend does not have one target port for each port")
     if not all(map(known_groups.issuperset, set(columns.groups))):

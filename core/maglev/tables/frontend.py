@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from maglev.api.backendset import Backend
+from maglev.api.backendset import Backend, QuicSlice
 from maglev.api.options import Protocol
 
 
@@ -47,3 +47,4 @@ class Frontend:
     table: Table
     # Set if it serves every port from `port` to this one. Each then leads to the same port of a backend.
     end_port: int | None = None
+    quic: QuicSlice | None = None

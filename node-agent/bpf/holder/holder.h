@@ -5,6 +5,7 @@
 #include "holder/migrate.h"
 #include "holder/search.h"
 #include "holder/tcp_state.h"
+#include "quic/seek.h"
 #include "tunnel/tunnel.h"
 
 // As long as a handshake may take.
@@ -208,6 +209,9 @@ INLINE int hold_or_hand_off(context *hook, const struct frontend *frontend, stru
 		packet->node = THIS_NODE;
 		return start_flow(frontend, packet, target);
 	}
-	int next = hand_off(hook, frontend, packet, holding == POD_IS_GONE);
+	int next = is_seeking_id(frontend, packet) ? STEP_START : hand_off(hook, frontend, packet, holding == POD_IS_GONE);
+	target = next == STEP_START && unlikely(frontend->quic_length) ? seek_id(hook, frontend, packet) : ID_NOT_FOUND;
+	if (target != ID_NOT_FOUND)
+		return target == ID_SOUGHT_ELSEWHERE ? STEP_SEND : start_flow(frontend, packet, target);
 	return next == STEP_START ? start_somewhere(frontend, packet) : next;
 }

@@ -9,6 +9,7 @@
 #include "lookup/frontends.h"
 #include "net/fragments.h"
 #include "net/parse_skb.h"
+#include "quic/learn.h"
 
 // dataplane/targets.py computes the same position.
 INLINE bool may_be_pod(const struct address *address)
@@ -73,6 +74,10 @@ INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packe
 	struct target *target = flow ? target_of(flow) : NULL;
 	if (!target)
 		return PASS_NOT_OURS;
+	if (unlikely(frontend->quic_length) && take_datagram(&packet->flow, packet)) {
+		flow->flags |= FLOW_MAY_BE_QUIC;
+		note_used_id(skb, frontend, flow->target, flow->target_serial);
+	}
 	struct flow_key pod_side;
 	set_pod_side(&pod_side, &packet->flow, flow, target->address);
 	count_bytes(target, flow->target, packet->length);
@@ -141,6 +146,8 @@ INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *pa
 		flow->seen = now_seconds();
 		if (packet->tcp_header_length)
 			follow_pod(flow, packet);
+		else if (unlikely(flow->flags & FLOW_MAY_BE_QUIC) && take_datagram(&key, packet))
+			note_offered_id(skb);
 	}
 	if (unlikely(packet->tcp_flags & TCP_SYN) && lower_mss(skb, packet->transport, packet->tcp_header_length, packet->ipv6))
 		return DROP_TRANSLATION_FAILED;

@@ -22,6 +22,8 @@ enum flow_flag {
 	FLOW_ANSWERED = 2,
 	FLOW_POD_DONE = 4,
 	FLOW_CLIENT_DONE = 8,
+	// Its replies are read for connection ids.
+	FLOW_MAY_BE_QUIC = 16,
 	// Only in a line, which has no other room for the protocol.
 	FLOW_IS_UDP = 128,
 };

@@ -170,7 +170,8 @@ struct frontend {
 	__u32 idle_timeout;
 	// Not 0 if it serves every port from `port` to this one.
 	__be16 end_port;
-	__u16 unused;
+	// The slice of a QUIC connection id that is its key. A length of 0 means that the port is not marked.
+	__u8 quic_offset, quic_length;
 	__u64 source_ranges;
 	// A hash of the service's name, by which a restarted agent recognises its frontends.
 	__u64 service;

@@ -100,6 +100,11 @@ class Map(Descriptor):
         with contextlib.suppress(FileNotFoundError):
             libbpf.call("bpf_map_delete_elem", self.fd, key)
 
+    def discard_all(self, keys: Records) -> None:
+        """For entries that nothing else deletes."""
+        if len(keys):
+            libbpf.call("bpf_map_delete_batch", self.fd, keys.tobytes(), byref(c_uint32(len(keys))), None)
+
     def all_keys(self) -> list[bytes]:
         """For the maps that only the agent writes."""
         found: list[bytes] = []

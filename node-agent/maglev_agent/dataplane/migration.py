@@ -11,6 +11,8 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.btf import MapShape
 from maglev_agent.bpf.layout import Records
@@ -27,7 +29,14 @@ MOVED_MAPS = (
     "claims",
 )
 # Each load of the programs has its own.
-_UNPINNED = ("migration", "scratches", "range_hints", "syn_rates", *(OUTGOING + name for name in MOVED_MAPS))
+_UNPINNED = (
+    "migration",
+    "scratches",
+    "quic_scratches",
+    "range_hints",
+    "syn_rates",
+    *(OUTGOING + name for name in MOVED_MAPS),
+)
 
 # By state version and map.
 Shapes = Mapping[int, Mapping[str, MapShape]]
@@ -71,7 +80,9 @@ class Succession:
     def pin_new_maps(self, maps: Mapping[str, Map], pins: Pins) -> None:
         for name in sorted(maps.keys() - self.adopted.keys() - set(_UNPINNED)):
             pin, old = pin_name(name, self.version_of(name)), self.outgoing.get(name)
-            if old and name not in MOVED_MAPS:
+            if old and name == "quic_keys":
+                _copy_entries(old.map, maps[name])
+            elif old and name not in MOVED_MAPS:
                 self._copy_array(name, old, maps[name])
             elif old and old.pin == pin:
                 pins.pin("maps", OUTGOING + pin, old.map)
@@ -139,6 +150,15 @@ def copy_fields(old: Records, new: Records) -> None:
         return
     for name in set(new.dtype.names) & set(old.dtype.names or ()):
         copy_fields(old[name], new[name])
+
+
+def _copy_entries(old: Map, new: Map) -> None:
+    """As many as fit."""
+    room = new.capacity
+    for keys, values in old.batches(layout.FLOW_KEY, np.dtype(f"V{old.info.value_size}")):
+        if count := min(room, len(keys)):
+            new.put_all(keys[:count], values[:count])
+            room -= count
 
 
 def _possible_pins(name: str, shapes: Shapes) -> list[tuple[str, int]]:

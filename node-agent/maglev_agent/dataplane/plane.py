@@ -61,6 +61,7 @@ class Capacities:
             "bytes_by_cpu": possible_cpus(),
             "tracking": math.ceil(self.tracked_flows / C.TRACKING_WAYS),
             "claims": self.claims,
+            "quic_keys": self.udp_flows,
             "referrals": self.half_open_flows,
         }
 

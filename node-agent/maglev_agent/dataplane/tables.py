@@ -120,6 +120,8 @@ def encode_frontend(
         address=key.address,
         port=key.port,
         end_port=frontend.end_port or 0,
+        quic_offset=frontend.quic.id_offset if frontend.quic else 0,
+        quic_length=frontend.quic.id_length if frontend.quic else 0,
         protocol=key.protocol,
         forwarding=_FORWARDING[spec.forwarding],
         choice=_CHOICES.get(spec.algorithm, C.CHOICE_HASH),

@@ -17,6 +17,7 @@ from maglev_agent.dataplane.keys import client_hashes, flow_hashes
 from maglev_agent.dataplane.plane import DataPlane, now_seconds
 from maglev_agent.dataplane.quotas import LASTING_TABLES, FlowQuotas
 from maglev_agent.handoff.claims import HALF_OPEN, HELD, LONG_AGO, fingerprints
+from maglev_agent.handoff.quic import QuicKeys
 from maglev_agent.reconcile.services import Services
 
 HALF_OPEN_SECONDS = 30
@@ -39,6 +40,7 @@ class Findings:
     # For each table that never evicts and has flows, those that it keeps, by frontend number.
     kept: dict[str, Records] = field(default_factory=dict)
     forgotten: dict[str, int] = field(default_factory=lambda: dict.fromkeys(FLOW_TABLES, 0))
+    quic_keys: int = 0
     # Parts of arrays: the fingerprints of all live flows and of those whose service is not settled, and by
     # node number the flows to claim there.
     alive: list[Records] = field(default_factory=list)
@@ -91,6 +93,7 @@ class Sweeper:
         self._to_promote: dict[str, list[Records]] = {}
         self._started_before = -1
         self._was_empty = False
+        self._quic = QuicKeys(plane, services, self._frontends_of)
 
     async def sweep(self, is_up: NDArray[np.bool_]) -> Findings:
         """`is_up` tells, by node number, which nodes can take claims."""
@@ -111,11 +114,20 @@ class Sweeper:
                 self._plane.command(C.COMMAND_MARK_SPILLED, keys)
         if lines:
             lines.end_marking()
-        self._started_before, self._was_empty = started, not any(findings.entries.values())
+        await self._sweep_quic_keys(is_up, findings)
+        self._started_before = started
+        self._was_empty = not any(findings.entries.values()) and not findings.quic_keys
         left = {table: findings.entries[table] - findings.forgotten[table] for table in FLOW_TABLES}
-        self._quotas.end_count(findings.kept, left)
+        self._quotas.end_count(findings.kept, left | {"udp": left["udp"] + findings.quic_keys})
         await self._promote(left)
         return findings
+
+    async def _sweep_quic_keys(self, is_up: NDArray[np.bool_], findings: Findings) -> None:
+        async for keys, flows, numbers, hashes in self._quic.sweep():
+            findings.quic_keys += len(keys)
+            findings.kept["udp"] = np.bincount(numbers, minlength=C.INDEX_SIZE) + findings.kept.get("udp", 0)
+            if self._plane.settings["hand_off"]:
+                self._find_claims(keys, flows, numbers, is_up, findings, hashes)
 
     async def _promote(self, entries: dict[str, int]) -> None:
         for table, parts in self._to_promote.items():
@@ -220,15 +232,23 @@ class Sweeper:
         return hashes
 
     def _find_claims(
-        self, keys: Records, flows: Records, numbers: Records, is_up: NDArray[np.bool_], findings: Findings
+        self,
+        keys: Records,
+        flows: Records,
+        numbers: Records,
+        is_up: NDArray[np.bool_],
+        findings: Findings,
+        hashes: Records | None = None,
     ) -> None:
         frontends = self._services.frontends
         is_opening = flows["flags"] & C.FLOW_ESTABLISHED == 0
         marks, flags = fingerprints(keys) | is_opening * HALF_OPEN, frontends.field("flags", numbers)
         findings.alive.append(marks)
         findings.unsettled.append(marks[flags & C.FRONTEND_SETTLED == 0])
+        if hashes is None:
+            hashes = self._slot_hashes(keys, flows, flags & C.FRONTEND_HASHES_CLIENT != 0)
         tables = frontends.current_tables(numbers)
-        slots = slot_of(self._slot_hashes(keys, flows, flags & C.FRONTEND_HASHES_CLIENT != 0), tables["size"])
+        slots = slot_of(hashes, tables["size"])
 
         misplaced = np.flatnonzero(tables["size"])
         misplaced = misplaced[

@@ -82,7 +82,7 @@ class Inspector:
             case TrafficQuestion():
                 return await self._view_of(question.service).measure_traffic()
             case ExplainQuestion():
-                return self._view_of(question.service).explain(question)
+                return await self._view_of(question.service).explain(question)
             case FlowsQuestion():
                 return await self._view_of(question.service).list_flows(question)
 

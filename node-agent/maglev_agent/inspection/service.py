@@ -16,14 +16,17 @@ from maglev.protocol.inspection import (
     FrontendName,
     Lookup,
     Lookups,
+    QuicLookup,
     Traffic,
 )
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.frontends import FrontendKey
 from maglev_agent.dataplane.plane import now_seconds
+from maglev_agent.dataplane.quic import keys_of
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.matching import comparisons_of, matching
+from maglev_agent.inspection.quic import with_quic_keys
 
 RATE_SECONDS = 1.0
 _BACKEND_ID = 0xFFFFFF
@@ -43,11 +46,12 @@ class ServiceView:
         self._inspected = node
         self._service = service
         self._targets = node.services.targets
+        self._spec = service.programmed.published.spec
         self._backends = {
             backend.id: BackendName(
                 id=backend.id, name=backend.pod or backend.addresses[0], node=backend.node
             )
-            for backend in service.programmed.published.spec.backends
+            for backend in self._spec.backends
         }
 
     async def measure_traffic(self) -> Traffic:
@@ -73,10 +77,10 @@ class ServiceView:
             )
         return Traffic(backends=tuple(backends))
 
-    def explain(self, question: ExplainQuestion) -> Lookups:
-        return Lookups(lookups=tuple(self._look_up(question, each) for each in question.frontends))
+    async def explain(self, question: ExplainQuestion) -> Lookups:
+        return Lookups(lookups=tuple([await self._look_up(question, each) for each in question.frontends]))
 
-    def _look_up(self, question: ExplainQuestion, frontend: FrontendName) -> Lookup:
+    async def _look_up(self, question: ExplainQuestion, frontend: FrontendName) -> Lookup:
         key = layout.record(
             layout.FLOW_KEY,
             client=layout.pack_address(str(question.client)),
@@ -92,6 +96,8 @@ class ServiceView:
         found = self._inspected.plane.explain(key)
         owner, chosen = int(found["owner"]["id"]), int(found["chosen"]["id"])
         tracked = int(found["tracked"]["backend"]) & _BACKEND_ID
+        held = [self._describe(key, found["held"])] if found["is_held"] else []
+        held = await with_quic_keys(held, self._spec, self._inspected.plane)
         return Lookup(
             served=bool(found["served"]),
             slot=int(found["slot"]) if owner else None,
@@ -99,8 +105,24 @@ class ServiceView:
             chosen=self._backend(chosen) if chosen else None,
             tracked=self._backend(tracked) if found["is_tracked"] else None,
             claimed_by=self._node_name(int(found["claim"]["node"])) if found["is_claimed"] else None,
-            held=self._describe(key, found["held"]) if found["is_held"] else None,
+            held=held[0] if held else None,
+            quic=self._look_up_id(bytes.fromhex(question.quic_id or ""), frontend, key),
         )
+
+    def _look_up_id(self, connection_id: bytes, frontend: FrontendName, flow: Records) -> QuicLookup | None:
+        plane, quic = self._inspected.plane, self._spec.quic_at(frontend.port, frontend.protocol)
+        keys = keys_of(connection_id, quic, flow) if quic else []
+        for key in keys:
+            found, backend = plane.explain(key), None
+            if value := plane.maps["quic_keys"].get(key.tobytes()):
+                connection = np.frombuffer(value, layout.QUIC_CONNECTION)[0]
+                target = self._targets.records[connection["target"]]
+                if target["serial"] == connection["target_serial"]:
+                    backend = self._backend(int(target["key"]["backend"]))
+            claimant = self._node_name(int(found["claim"]["node"])) if found["is_claimed"] else None
+            if backend or claimant:
+                return QuicLookup(backend=backend, claimed_by=claimant, is_wide=key is not keys[-1])
+        return None
 
     async def list_flows(self, question: FlowsQuestion) -> Flows:
         is_wanted = np.zeros(C.TARGETS, np.bool_)
@@ -120,7 +142,7 @@ class ServiceView:
                 if len(listed) % 256 == 0:
                     await asyncio.sleep(0)
             await asyncio.sleep(0)
-        return Flows(flows=tuple(listed), matched=matched)
+        return Flows(flows=tuple(await with_quic_keys(listed, self._spec, plane)), matched=matched)
 
     def _target_numbers(self) -> dict[int, list[int]]:
         """By backend id."""

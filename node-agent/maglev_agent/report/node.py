@@ -143,6 +143,7 @@ class LoadedReporter(Reporter):
             for table, entries in self.holder.findings.entries.items()
         }
         fills["tracking"] = Fill(tracking.live_entries, tracking.capacity)
+        fills["quic_keys"] = Fill(self.holder.findings.quic_keys, maps["quic_keys"].capacity)
         fills["claims"] = Fill(self.receiver.count(), maps["claims"].capacity)
         return fills
 

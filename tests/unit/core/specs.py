@@ -3,6 +3,7 @@
 WEB = {"backends": [{"service": "web"}]}
 HOST = {"backends": [{"address": "192.0.2.7"}], "ports": [{"port": 80}]}
 POOL = {"addresses": ["203.0.113.0/28"]}
+QUIC = {"port": 443, "protocol": "UDP", "quic": {}}
 
 GOOD_SERVICES = [
     WEB | {"dns": {"name": "www.lb.example.com", "capacity": {"connections": 1, "bitsPerSecond": "2.5G"}}},
@@ -30,6 +31,8 @@ GOOD_SERVICES = [
     WEB | {"slowStartSeconds": 60, "balanceBy": {"signal": "Connections"}},
     WEB | {"balanceBy": {"signal": "Reported", "header": "X-Busy"}, "healthCheck": {"type": "HTTP"}},
     WEB | {"slowStartSeconds": 0, "algorithm": "AnchorHash"},
+    WEB | {"ports": [QUIC]},
+    WEB | {"ports": [{"port": 1, "endPort": 9, "protocol": "UDP", "quic": {"idOffset": 12, "idLength": 8}}]},
     # The largest, for the API server's limit on the cost of rules.
     {
         "backends": [{"service": f"{n:a>63}", "weight": n} for n in range(128)],
@@ -136,6 +139,11 @@ BAD_SERVICES = [
         "spec.balanceBy.signal",
         "HTTP or HTTPS",
     ),
+    (WEB | {"ports": [{"port": 443, "quic": {}}]}, "spec.ports[0].quic", "protocol UDP"),
+    (WEB | {"ports": [QUIC | {"quic": {"idOffset": 17}}]}, "spec.ports[0].quic.idOffset", "at most 20"),
+    (WEB | {"ports": [QUIC | {"quic": {"idLength": 0}}]}, "spec.ports[0].quic.idLength", "equal to 1"),
+    (WEB | {"ports": [QUIC], "forwarding": "NAT"}, "spec.ports[0].quic", "no NAT forwarding"),
+    (HOST | {"ports": [QUIC]}, "spec.ports[0].quic", "outside host"),
     (WEB | {"forwarding": "IPIP"}, "spec.forwarding", "outside hosts only"),
     (WEB | {"forwarding": "NAT", "delivery": "Direct"}, "spec.delivery", "bypasses conntrack"),
     (HOST | {"ports": []}, "spec.ports", "required when no backend is a Service"),

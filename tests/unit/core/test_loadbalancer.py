@@ -106,3 +106,18 @@ def test_an_error_names_the_annotation(annotation, value, words):
 def test_a_refused_combination_names_the_services_own_field():
     with pytest.raises(Refused, match=r"^spec\.sessionAffinity: hashOn ClientIP needs a hashing algorithm"):
         spec_of(load_balancer({"maglev.lb/algorithm": "Random"}, sessionAffinity="ClientIP"))
+
+
+HTTPS = [{"port": 443}, {"port": 443, "protocol": "UDP"}, {"port": 53, "protocol": "UDP"}]
+
+
+def test_only_the_udp_ports_that_an_annotation_names_are_marked_quic():
+    spec = spec_of(load_balancer({"maglev.lb/quicPorts": "443"}, ports=HTTPS))
+    assert [bool(port.quic) for port in spec.ports] == [False, True, False]
+
+
+@pytest.mark.parametrize("more", [{"maglev.lb/quicPorts": "443, 80"}, {"maglev.lb/forwarding": "NAT"}])
+def test_quic_ports_that_cannot_be_served_are_refused_by_the_annotations_name(more):
+    with pytest.raises(Refused) as refusal:
+        spec_of(load_balancer({"maglev.lb/quicPorts": "443"} | more, ports=HTTPS))
+    assert refusal.value.problems[0].field == "metadata.annotations[maglev.lb/quicPorts]"

@@ -1,0 +1,55 @@
+"""The sweep's pass over the keys of QUIC connections, which age, count and are claimed as UDP flows are."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from maglev_agent.bpf.layout import C, Records
+from maglev_agent.dataplane.plane import DataPlane, now_seconds
+from maglev_agent.dataplane.quic import read_keys, slot_hashes
+from maglev_agent.reconcile.services import Services
+
+# What a claim needs of a flow.
+_AS_FLOW = np.dtype([("born", "<u8"), ("flags", "<u4")])
+
+
+class LiveKeys(NamedTuple):
+    keys: Records
+    flows: Records
+    frontend_numbers: Records
+    slot_hashes: Records
+
+
+class QuicKeys:
+    def __init__(
+        self, plane: DataPlane, services: Services, frontends_of: Callable[[Records], Records]
+    ) -> None:
+        """`frontends_of` gives the frontend numbers of targets."""
+        self._plane = plane
+        self._services = services
+        self._frontends_of = frontends_of
+        self._learnt_before = 0
+        self._count_before = 0
+
+    async def sweep(self) -> AsyncIterator[LiveKeys]:
+        """Removes those that are over."""
+        learnt = self._plane.counters()["event_quic_key_learnt"]
+        if not self._count_before and learnt == self._learnt_before:
+            return
+        count = 0
+        for keys, connections in read_keys(self._plane):
+            numbers = self._frontends_of(connections["target"])
+            serials = self._services.targets.records["serial"][connections["target"]]
+            silence = (np.uint32(now_seconds()) - connections["seen"]).view(np.int32)
+            is_live = serials == connections["target_serial"]
+            is_live &= silence <= self._services.frontends.field("idle_timeout", numbers)
+            self._plane.maps["quic_keys"].discard_all(keys[~is_live])
+
+            flows = np.empty(np.count_nonzero(is_live), _AS_FLOW)
+            flows["born"], flows["flags"] = connections["born"][is_live], C.FLOW_ESTABLISHED
+            count += len(flows)
+            yield LiveKeys(keys[is_live], flows, numbers[is_live], slot_hashes(self._plane, keys[is_live]))
+            await asyncio.sleep(0)
+        self._count_before, self._learnt_before = count, learnt
