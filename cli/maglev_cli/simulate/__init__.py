@@ -77,17 +77,19 @@ def simulate(
         return
     if plot:
         drawing.check_can_draw(plot)
+    common: dict[str, object] = {
+        "tableSize": table_size,
+        "backends": backends,
+        "connections": connections,
+        "lifetime": lifetime,
+        "seed": seed,
+    }
     if balance_by:
-        loop_options = {
+        loop_options = common | {
             "balanceBy": balance_by,
-            "tableSize": table_size,
-            "backends": backends,
             "slowBackends": max(0, 3 * backends + 5) // 10 if slow_backends is None else slow_backends,
             "slowdown": slowdown,
-            "connections": connections,
-            "lifetime": lifetime,
             "seconds": seconds,
-            "seed": seed,
         }
         try:
             loop = LoadScenario.parse(loop_options)
@@ -100,20 +102,15 @@ def simulate(
     trace = read_trace(pcap, seed) if pcap else None
     if seconds is None:
         seconds = float(trace.ends.max()) if trace else 60
-    options = {
+    options = common | {
         "algorithm": algorithm,
         "tracking": tracking,
         "handoff": handoff,
-        "tableSize": table_size,
-        "backends": backends,
         "horizon": max(0, backends + 5) // 10 if horizon is None else horizon,
         "nodes": nodes,
-        "connections": connections,
-        "lifetime": lifetime,
         "changesPerMinute": changes_per_minute,
         "ingressFailures": ingress_failures,
         "seconds": seconds,
-        "seed": seed,
     }
     try:
         scenario = Scenario.parse(options)
