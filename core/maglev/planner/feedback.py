@@ -52,8 +52,12 @@ class _Course:
 
     def judge(self, error: float, chance: float) -> None:
         self.error = error
-        self.smoothed_error += SMOOTHING * (error - self.smoothed_error)
-        if abs(self.smoothed_error) > TOLERANCE + chance:
+        threshold = TOLERANCE + chance
+        # Bounded, so that a reading or two from a stalled pod or node begin no correction.
+        self.smoothed_error += SMOOTHING * min(
+            max(error - self.smoothed_error, -3 * threshold), 3 * threshold
+        )
+        if abs(self.smoothed_error) > threshold:
             self.correcting = math.copysign(1, self.smoothed_error)
         elif self.smoothed_error * self.correcting < NEGLIGIBLE:
             self.correcting = 0

@@ -134,6 +134,14 @@ def test_a_pod_in_its_slow_start_is_not_judged_idle():
     assert settle(spec, lambda _, share: share)[3] == 0.2
 
 
+def test_two_wild_readings_move_nothing():
+    readings = iter([1] * 10 + [0.1] * 2 + [1] * 10)
+    found = settle(
+        reporting(map(backend, range(1, 5))), lambda id_, _: next(readings) if id_ == 1 else 1, steps=22
+    )
+    assert set(found.values()) == {0.25}
+
+
 def test_nothing_moves_while_no_connection_begins():
     assert settle(reporting([backend(1), backend(2)]), lambda id_, _: id_, started=0) == {1: 0.5, 2: 0.5}
 
