@@ -31,7 +31,6 @@ def site(client, operator):
     operator.restart(site="fra")
     yield
     operator.stop()
-    client.delete(SERVICES, NAMESPACE, NAME_SERVER)
     client.delete(DEPLOYMENTS, NAMESPACE, NAME_SERVER)
 
 
@@ -111,6 +110,13 @@ def test_zones_and_names_from_first_to_last(client, site, operator, new_tenant):
     eventually(lambda: offers() == [(owner.name, False)])
     owner.edit(dns=None)
     eventually(lambda: offers() == [(thief.name, True)] and "dns" not in owner.status())
+
+    # As in a rollback. The garbage collector must still find what the Service owned.
+    client.delete(SERVICES, NAMESPACE, NAME_SERVER)
+    client.patch(ZONES, None, "lb", spec=ZONE)
+    wait_for(client, "Accepted", "Accepted")
+    for name in (REPORTS_CONFIG_MAP, ZONES_CONFIG_MAP):
+        assert client.get(CONFIG_MAPS, NAMESPACE, name)["metadata"].get("ownerReferences")
 
     client.delete(ZONES, None, "lb")
     eventually(lambda: replicas() == 0 and not client.get(MAGLEV_SERVICES, NAMESPACE, NAME_SERVER))

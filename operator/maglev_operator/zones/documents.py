@@ -17,12 +17,15 @@ P = TypeVar("P", bound=Packed)
 LABELS = {"app.kubernetes.io/name": "maglev", "app.kubernetes.io/component": "dns"}
 
 
-def chart_owned(cluster: WatchedCluster, namespace: str, name: str) -> Object:
-    """Metadata by which an object goes with the chart's Service, in an uninstall or a rollback."""
-    metadata: Object = {"namespace": namespace, "name": name, "labels": LABELS}
-    if service := cluster.services.items.get(f"{namespace}/{NAME_SERVER}"):
-        metadata["ownerReferences"] = [reference_to(SERVICES, NAME_SERVER, service["metadata"]["uid"])]
-    return metadata
+def chart_owned(cluster: WatchedCluster, namespace: str, name: str) -> Object | None:
+    """Metadata by which an object goes with the chart's Service, in an uninstall or a rollback.
+
+    None once that is gone. The operator outlives it by a moment, and what it wrote then would stay.
+    """
+    if (service := cluster.services.items.get(f"{namespace}/{NAME_SERVER}")) is None:
+        return None
+    owner = reference_to(SERVICES, NAME_SERVER, service["metadata"]["uid"])
+    return {"namespace": namespace, "name": name, "labels": LABELS, "ownerReferences": [owner]}
 
 
 class Document(Generic[P]):
@@ -50,6 +53,8 @@ class Document(Generic[P]):
     async def write(self, content: P) -> None:
         """It is not made until there is something to say."""
         stored, metadata = self._stored, chart_owned(self._cluster, self._namespace, self._name)
+        if metadata is None:
+            return
         data = self._data if content == self._content else content.pack()
         obj = {"metadata": metadata, "binaryData": data}
         if stored is None and content != self._empty:

@@ -41,7 +41,9 @@ class Workload:
                 await self._api.delete(MAGLEV_SERVICES, namespace, NAME_SERVER, found.uid)
             return
         spec = {"backends": [{"service": NAME_SERVER}], "addresses": list(addresses), "ports": _PORTS}
-        obj = {"metadata": chart_owned(self._cluster, namespace, NAME_SERVER), "spec": spec}
+        if (owned := chart_owned(self._cluster, namespace, NAME_SERVER)) is None:
+            return
+        obj = {"metadata": owned, "spec": spec}
         if found is None:
             services.note_write(await self._api.create(MAGLEV_SERVICES, obj))
         elif _ours(parse_spec(found.spec)) != _ours(ServiceSpec.parse(spec)):
