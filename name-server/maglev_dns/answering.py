@@ -106,13 +106,12 @@ class Answering:
         )
 
     def _write(self, pictures: Mapping[str, Picture]) -> tuple[Files, dict[str, dict[str, str]]]:
-        kept = {domain: it for domain, it in self._writers.items() if domain in pictures}
-        self._writers = {
-            domain: kept[domain]
-            if domain in kept and kept[domain].zone == each.zone
-            else ZoneWriter(each.zone, self._geo_database)
-            for domain, each in pictures.items()
-        }
+        before, self._writers = self._writers, {}
+        for domain, each in pictures.items():
+            writer = before.get(domain)
+            if writer is None or writer.zone.regions != each.zone.regions:
+                writer = ZoneWriter(each.zone, self._geo_database)
+            writer.zone, self._writers[domain] = each.zone, writer
         gathered: dict[str, dict[str, list[Candidate]]] = {
             domain: gather(each.zone, each.reports, each.down) for domain, each in pictures.items()
         }

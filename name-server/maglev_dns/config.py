@@ -31,7 +31,7 @@ class Files:
 
 
 class ZoneWriter:
-    """Writes one zone as it is. It keeps what takes long to write, and has not changed."""
+    """Writes one zone, and keeps what has not changed. `zone` may become one with the same regions."""
 
     def __init__(self, zone: ZoneSpec, geo_database: Path | None) -> None:
         self.zone = zone

@@ -1,7 +1,7 @@
 """The spec of a MaglevZone."""
 
 import hashlib
-from functools import cached_property
+from functools import cached_property, lru_cache
 from ipaddress import IPv6Network
 from typing import Annotated, Any, Literal, Self
 
@@ -35,6 +35,8 @@ _BY_NAME: dict[str, Any] = {"x-kubernetes-list-type": "map", "x-kubernetes-list-
 _SET = {"x-kubernetes-list-type": "set"}
 
 
+# An edit such as a drain brings all of a zone's prefixes again.
+@lru_cache(maxsize=limits.MAX_CLIENT_PREFIXES)
 def _check_prefix(text: str) -> str:
     network = parse_network(text)
     if isinstance(network, IPv6Network) and any(
