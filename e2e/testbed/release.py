@@ -15,6 +15,8 @@ NAMESPACE = "maglev-system"
 CHART = ROOT / "charts/maglev"
 # Nobody announces these: a test routes its client to them.
 STATIC_POOL = {"name": "static", "addresses": ["203.0.113.0/25", "2001:db8:113::/120"], "autoAssign": False}
+SITE = "kind"
+NAME_SERVERS = ["203.0.113.53", "2001:db8:113::53"]
 # Tests upgrade often and read counters from status, so both are quicker than by default.
 _TEST_VALUES = {
     "agent": {"maxUnavailable": "100%"},
@@ -41,7 +43,8 @@ class Release:
 
     def install(self, values: dict[str, Any] | None = None, *, chart: Path = CHART) -> None:
         """Installs or upgrades for tests, with `values` over the test bed's own."""
-        self.install_over_defaults(_merged(_TEST_VALUES, values or {}), chart=chart)
+        site = {"site": SITE} if (chart / "templates/dns.yaml").exists() else {}
+        self.install_over_defaults(_merged(_TEST_VALUES | site, values or {}), chart=chart)
 
     def install_over_defaults(self, values: dict[str, Any], *, chart: Path = CHART) -> None:
         """Installs or upgrades with only the image and `values` set, and waits for the pods."""
@@ -75,6 +78,21 @@ class Release:
             yield
         finally:
             self.kubectl("scale", "deployment/maglev-operator", f"--replicas={replicas}")
+
+    @contextmanager
+    def zone(self, domain: str) -> Iterator[None]:
+        """A MaglevZone `lb` of this site alone, for the block."""
+        spec = {"domain": domain, "sites": [{"name": SITE, "addresses": NAME_SERVERS}]}
+        kind = {"apiVersion": "maglev.lb/v1alpha1", "kind": "MaglevZone"}
+        self.cluster.apply(kind | {"metadata": {"name": "lb"}, "spec": spec})
+        try:
+            yield
+        finally:
+            self.cluster.kubectl("delete", "maglevzone/lb")
+
+    def name_servers_objects(self) -> set[str]:
+        kinds = "deployments,services,maglevservices,maglevbackendsets,configmaps"
+        return {each for each in self.kubectl("get", kinds, "--output=name").split() if "maglev-dns" in each}
 
     def uninstall(self) -> None:
         self.helm("uninstall", "maglev", "--wait", timeout_option(180))
