@@ -71,7 +71,7 @@ MINUTES ?= 30
 SEEDS ?= 1 2 3 4 5 6 7 8 9 10
 soak: tools ## Overlap faults at random for MINUTES in all, with each of SEEDS in turn
 	$(AS_ROOT) env MAGLEV_CHAOS_MINUTES=$(MINUTES) MAGLEV_CHAOS_SEEDS="$(SEEDS)" $(PYTEST) -s tests/lab/test_chaos.py
-	$(AS_ROOT) $(PYTEST) -s tests/lab/soak_weights.py
+	$(AS_ROOT) $(PYTEST) -s tests/lab/soak_weights.py tests/lab/soak_steering.py
 	$(AS_ROOT) env MAGLEV_QUIC_CONNECTIONS=200 $(PYTEST) -s tests/lab/test_quic.py
 
 demo: setup ## Balance real requests on kind; KEEP=1 leaves the cluster running

@@ -6,11 +6,9 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from maglev_kube.resources import MAGLEV_SERVICES
+from maglev.protocol.sites import Offer
 from tests.lab.harness.sites import DOMAIN, Internet, Site, addresses_in, query
 from tests.lab.harness.waiting import wait_until
-
-SETTLE_SECONDS = 600
 
 
 def _seconds_until(internet: Internet, site: Site, began: float) -> float:
@@ -52,7 +50,9 @@ EVENTS: dict[str, Callable[[Internet], float]] = {
 }
 
 
-def _measure(internet: Internet, rounds: int) -> None:
+def measure(internet: Internet, rounds: int) -> dict[str, float]:
+    """Prints each event's times, and returns its worst."""
+    worst = {}
     for name, event in EVENTS.items():
         times = []
         for number in range(rounds):
@@ -61,42 +61,43 @@ def _measure(internet: Internet, rounds: int) -> None:
             times.append(event(internet))
             _seconds_until(internet, internet.fra, 0)
         print(f"  {name:30} median {statistics.median(times):.2f} s, worst {max(times):.2f} s", flush=True)
+        worst[name] = max(times)
+    return worst
 
 
-def _crowd(internet: Internet, names: int, prefixes: int) -> None:
-    """Each site serves each name, with a pod that the events leave alone."""
+def crowd(internet: Internet, names: int, prefixes: int) -> None:
+    """The names are added to each operator's report: one process cannot run three operators of that size."""
+    for site in internet.sites:
+        site.more_offers = tuple(
+            Offer(
+                name=f"n{n}.{DOMAIN}",
+                namespace="default",
+                service=f"n{n}",
+                since=0,
+                addresses=(site.vips(1000 + n)[1],),
+                healthy=True,
+            )
+            for n in range(names)
+        )
     internet.more_clients = [f"10.{n // 128}.{n % 128 * 2}.0/24" for n in range(prefixes)]
     internet.apply_zone()
-    for site in internet.sites:
-        backend = site.serve(2, f"crowd.{DOMAIN}")
-        backend.pods[:] = [site.lab.add_pod(site.lab.nodes[0])]
-        for n in range(names):
-            spec = {
-                "backends": [{"service": backend.name}],
-                "addresses": [site.vips(1000 + n)[1]],
-                "tableSize": 101,
-            }
-            spec["dns"] = {"name": f"n{n}.{DOMAIN}"}
-            site.put(MAGLEV_SERVICES, {"metadata": {"namespace": "default", "name": f"n{n}"}, "spec": spec})
 
-    def is_served(site: Site) -> bool:
-        statuses = (site.lab.operator.status(f"default/n{n}").dns for n in range(names))
-        time.sleep(1)
-        return all(each and each.state == "Serving" for each in statuses)
+    def has_all(site: Site) -> bool:
+        return all(each.names > names and each.same_zone for each in site.zone_status.sites)
 
     for site in internet.sites:
-        wait_until(partial(is_served, site), f"{site} serves every name", SETTLE_SECONDS)
+        wait_until(partial(has_all, site), f"{site} has heard of every name")
 
 
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench dns", description=__doc__)
     parser.add_argument("--rounds", type=int, default=6)
-    parser.add_argument("--names", type=int, default=1000, choices=range(2001), metavar="0..2000")
+    parser.add_argument("--names", type=int, default=1000)
     parser.add_argument("--prefixes", type=int, default=10_000)
     options = parser.parse_args(arguments)
     with Internet() as internet:
         print("one name:")
-        _measure(internet, options.rounds)
-        _crowd(internet, options.names, options.prefixes)
+        measure(internet, options.rounds)
+        crowd(internet, options.names, options.prefixes)
         print(f"{options.names} more names in each site, and {options.prefixes} more client prefixes:")
-        _measure(internet, options.rounds)
+        measure(internet, options.rounds)

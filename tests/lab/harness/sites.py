@@ -23,7 +23,7 @@ import dns.query
 
 from devtools import tools
 from maglev.api.status import ZoneStatus
-from maglev.protocol.sites import NAME_SERVER, REPORTS_PORT, SITES_SECRET, STATUS_PORT
+from maglev.protocol.sites import NAME_SERVER, REPORTS_PORT, SITES_SECRET, STATUS_PORT, Offer, OwnReports
 from maglev_dns.inputs import ClusterSource, Inputs
 from maglev_dns.settings import GDNSD_PORT, NameServerSettings
 from maglev_kube import resources
@@ -125,6 +125,8 @@ class Site:
     def __init__(self, name: str, number: int, lab: Lab, internet: Namespace) -> None:
         self.name, self.number, self.lab = name, number, lab
         self.name_servers = self.vips(53)
+        # Added to the operator's next report.
+        self.more_offers: tuple[Offer, ...] = ()
         internet.ip(f"link add {name} up type veth peer name uplink netns {lab.router.pid}")
         own = _wire(lab.router, "uplink", internet, name, 10 + number)
         internet.ip(
@@ -221,6 +223,11 @@ class Site:
         return self.name_server_pod.host.run(sys.executable, "-m", "maglev_dns.ask", url)
 
     def _write_inputs(self, inputs: Inputs) -> None:
+        reports = {
+            domain: each.model_copy(update={"offers": each.offers + self.more_offers})
+            for domain, each in inputs.own.reports.items()
+        }
+        inputs = inputs.model_copy(update={"own": OwnReports(reports=reports)})
         draft = self.inputs_file.with_suffix(".draft")
         draft.write_text(inputs.model_dump_json(exclude_defaults=True))
         draft.replace(self.inputs_file)
