@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from maglev.api.backendset import Backend
+from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import TRACKED, C
 from maglev_agent.bpf.objects import possible_cpus, u32
 from maglev_agent.dataplane.plane import now_seconds
@@ -156,8 +157,9 @@ def test_in_a_flood_a_connection_is_tracked_from_its_second_packet(is_outside, i
     # The count starts afresh each second.
     for port in itertools.count(2):
         second = now_seconds()
-        spent = np.array([second, 100_000] * possible_cpus(), "<u4")
-        plane.maps["syn_rates"].put(u32(0), spent.tobytes())
+        scratches = np.zeros(possible_cpus(), layout.MAP_SHAPES[3]["scratches"].value)
+        scratches["syns"] = (second, 100_000)
+        plane.maps["scratches"].put(u32(0), scratches.tobytes())
         seen = (tracks(tcp(flags="S", port=port)), tracks(tcp(port=port)))
         if now_seconds() == second:
             break

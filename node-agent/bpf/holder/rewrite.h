@@ -106,8 +106,12 @@ INLINE int rewrite_plain(struct __sk_buff *skb, const struct packet *packet, con
 	__u64 offset = checksum_offset(packet);
 	struct frame frame = frame_of(skb);
 	__u32 *ports = header_at(frame, packet->transport, __u32);
+	if (unlikely(!ports))
+		return -1;
+	// Or the compiler would join the two tests, in a way that Linux 6.1 cannot follow.
+	opaque(ports);
 	__u16 *checksum = header_at(frame, offset, __u16);
-	if (unlikely(!ports || !checksum))
+	if (unlikely(!checksum))
 		return -1;
 	__u16 before = *checksum;
 	// A pod leaves its checksums to a device, so for a reply this is not worth asking.

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "ingress/algorithms.h"
+#include "state/scratch.h"
 
 #define OPENING_SECONDS 10
 #define CLOSING_SECONDS 30
@@ -93,7 +94,8 @@ INLINE bool needs_nothing(const struct tracked *entry, const struct frontend *fr
 // next packet on. Only a hash is sure to choose the same then, and only a node can hand a flow off if it does not.
 INLINE bool is_left_to_next_packet(const struct frontend *frontend, const struct packet *packet, __u32 now)
 {
-	if (likely(!is_syn(packet)) || frontend->choice != CHOICE_HASH || spend(element(&syn_rates, 0), TRACKED_SYNS_PER_SECOND, now))
+	struct scratch *own = unlikely(is_syn(packet)) && frontend->choice == CHOICE_HASH ? element(&scratches, 0) : NULL;
+	if (!own || spend(&own->syns, TRACKED_SYNS_PER_SECOND, now))
 		return false;
 	struct node *node = element(&nodes, packet->node);
 	return node && !(node->flags & NODE_OUTSIDE);

@@ -139,8 +139,6 @@ MAP(rate_limits, ARRAY, __u32, struct spending, RATE_LIMITS, 0);
 // The packets a second that each namespace has to itself.
 SHARED_VALUE(slow_path_share, __u64);
 SHARED_VALUE(last_tick, __u64);
-// The SYNs that each CPU has met in this second, of frontends that track flows.
-MAP(syn_rates, PERCPU_ARRAY, __u32, struct spending, 1, 0);
 MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
 MAP(traces, PERCPU_ARRAY, __u32, struct trace, 1, 0);
 // The first release's `xdp_hook` may be pinned, and takes no program that accepts several buffers.

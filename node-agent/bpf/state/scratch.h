@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Working memory for the rarer steps, for which the stack has no room. It is not pinned.
+// Each CPU's working memory, mostly for rarer steps, for which the stack has no room. It is not pinned.
 #pragma once
 
 #include "state/maps.h"
@@ -8,6 +8,8 @@
 #define MOST_TO_ASK 16
 
 struct scratch {
+	// The SYNs that this CPU has met in this second, of frontends that track flows.
+	struct spending syns;
 	// One that tc translates, and is not plain.
 	struct packet packet;
 	struct flow_key key, pod_side, turned;

@@ -34,7 +34,6 @@ _UNPINNED = (
     "scratches",
     "quic_scratches",
     "range_hints",
-    "syn_rates",
     *(OUTGOING + name for name in MOVED_MAPS),
 )
 
