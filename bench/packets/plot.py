@@ -12,11 +12,11 @@ _COLOURS = {"floor": "#a0aec0", "maglev": "#2b6cb0", "maglev-full": "#7fb3e3", "
 
 def draw(results: Mapping[str, Mapping[str, float]], path: Path) -> None:
     figure = Figure(figsize=(9, 2.2), layout="constrained")
-    longest = max(max(results[case].values()) for case in _TITLES)
+    longest = max(results[case].get(name, 0) for case in _TITLES for name in _COLOURS)
     for axes, (case, title) in zip(
         figure.subplots(1, len(_TITLES), sharey=True), _TITLES.items(), strict=True
     ):
-        best = results[case]
+        best = {name: results[case][name] for name in _COLOURS if name in results[case]}
         bars = axes.barh(list(best), list(best.values()), color=[_COLOURS[name] for name in best])
         axes.bar_label(bars, padding=3)
         axes.set(title=title, xlabel="nanoseconds a packet", xlim=(0, 1.18 * longest))
