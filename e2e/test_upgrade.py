@@ -37,8 +37,11 @@ def test_an_upgrade_from_the_last_release_a_new_key_and_a_rollback_break_nothing
             tenant.wait_until_serving(5)
             assert "Every node uses the new key" in cluster.engine.run(MAGLEV, "rotate-key")
 
-            release.helm("rollback", "maglev", "--wait")
-            release.wait_for_agents()
+            with release.zone("lb.example.com"):
+                eventually(lambda: len(release.name_servers_objects()) == 7, "the name server is set up")
+                release.helm("rollback", "maglev", "--wait")
+                release.wait_for_agents()
+                eventually(lambda: not release.name_servers_objects(), "the name server has gone")
             eventually(lambda: agent_images(release) == {old.image}, "the old agents are back")
             tenant.scale(6)
             assert tenant.wait_until_serving(6) == [vip]
