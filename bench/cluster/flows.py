@@ -8,7 +8,7 @@ from maglev.tables import build_frontends
 from maglev.tables.handoff import slot_of
 from maglev_agent.bpf import layout, libbpf
 from maglev_agent.bpf.layout import Records
-from maglev_agent.bpf.loader import load_object
+from maglev_agent.bpf.loader import has_multi_buffer_xdp, load_object
 from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.keys import flow_hashes
 from maglev_agent.dataplane.plane import DataPlane, now_nanoseconds, now_seconds
@@ -64,6 +64,8 @@ def _migrate_into(plane: DataPlane, keys: Records, flows: Records) -> None:
         layout.object_path("maglev", plane.state_version),
         {},
         plane.maps | {"outgoing_tcp_flows": source},
+        # The node's map of tail calls takes only programs that are like its own.
+        ["maglev_xdp"] if has_multi_buffer_xdp() else [],
         constants={"has_outgoing_maps": True, "outgoing_versions": 2 << 8 * layout.C.TABLE_TCP},
     )
     maps["migration"].view(layout.WORD)[0] = layout.C.MIGRATION_COPYING
