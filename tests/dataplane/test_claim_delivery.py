@@ -9,6 +9,7 @@ import pytest
 
 from maglev_agent.bpf import layout
 from maglev_agent.handoff import sender
+from maglev_agent.handoff.claim_set import ClaimSet
 from maglev_agent.handoff.claims import FLOW, HALF_OPEN, HELD, Message, Receipt, Step
 from maglev_agent.handoff.receiver import ClaimReceiver, NoSessionError
 from maglev_agent.handoff.sender import ClaimSender, DeliveryError, Order
@@ -71,7 +72,7 @@ class Pair:
 
     def claim(self, *ports, alive=None):
         marks = None if alive is None else 2 * np.array(alive, np.uint64)
-        return self.deliver(lambda: self.sender.order(Order(held(*ports), marks)))
+        return self.deliver(lambda: self.sender.order(Order(ClaimSet([held(*ports)]), marks)))
 
 
 @pytest.fixture
@@ -134,7 +135,7 @@ def test_delivery_goes_on_after_a_fault_that_nobody_foresaw(pair):
 def test_a_claim_stands_when_its_handshake_ends(pair):
     opening = held(1)
     opening["fingerprint"] |= HALF_OPEN
-    assert pair.deliver(lambda: pair.sender.order(Order(opening, None))) == [1]
+    assert pair.deliver(lambda: pair.sender.order(Order(ClaimSet([opening]), None))) == [1]
 
     assert pair.claim(1) == [1]
     assert pair.claim() == []
@@ -182,7 +183,7 @@ def test_delivery_is_not_done_while_the_receiver_has_no_room(pair, cluster):
     pair.restart_receiver()
 
     async def try_twice():
-        pair.sender.order(Order(held(1, 2, 3), None))
+        pair.sender.order(Order(ClaimSet([held(1, 2, 3)]), None))
         while len(pair.sent) < 5 and not pair.sender.is_done:
             await asyncio.sleep(0.001)
 

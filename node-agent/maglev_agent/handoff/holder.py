@@ -9,7 +9,8 @@ import numpy as np
 from maglev.base.waiting import until_next_interval, wait_at_most
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.handoff.sender import ClaimSender, Order, by_fingerprint
+from maglev_agent.handoff.claim_set import ClaimSet
+from maglev_agent.handoff.sender import ClaimSender, Order
 from maglev_agent.handoff.settling import HANDSHAKE_SECONDS
 from maglev_agent.handoff.sweep import Findings, Sweeper
 from maglev_agent.handoff.transport import ClaimTransport
@@ -136,7 +137,7 @@ class Holder:
             self._released_at, lingering = now, findings.unsettled
         alive = np.sort(np.concatenate(lingering)) if any(map(len, lingering)) else None
         for sender in answering:
-            sender.order(Order(by_fingerprint(findings.claims.pop(sender.peer.number, [])), alive))
+            sender.order(Order(ClaimSet(findings.claims.pop(sender.peer.number, [])), alive))
         silent = [sender for sender in self._senders.values() if not is_up[sender.peer.number]]
         for sender in silent:
             sender.pause()

@@ -11,6 +11,7 @@ import numpy as np
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.nodes import Peer
 from maglev_agent.dataplane.plane import now_nanoseconds
+from maglev_agent.handoff.claim_set import ClaimSet, is_among
 from maglev_agent.handoff.claims import CLAIM, FLOW, HALF_OPEN, HELD, MAX_ENTRIES, Message, Receipt, Step
 
 log = logging.getLogger(__name__)
@@ -18,8 +19,6 @@ log = logging.getLogger(__name__)
 FIRST_RETRY_SECONDS = 0.05
 LAST_RETRY_SECONDS = 0.5
 _NONE_HELD = np.empty(0, HELD)
-# numpy would copy a struct field by field.
-_HELD_BYTES = np.dtype(f"V{HELD.itemsize}")
 _NO_FLOWS = np.empty(0, FLOW)
 
 
@@ -29,40 +28,10 @@ class DeliveryError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Order:
-    # Sorted by fingerprint, as is `alive`.
-    claims: Records
-    # The open flows whose claims must stand although they are not wanted here any more, since
-    # packets may still come this way. None if those can be released.
+    claims: ClaimSet
+    # The sorted fingerprints of the open flows whose claims must stand although they are not wanted here
+    # any more, since packets may still come this way. None if those can be released.
     alive: Records | None
-
-
-def is_among(values: Records, ordered: Records) -> Records:
-    """As numpy's isin, but several times as fast for a sorted second array."""
-    if not len(ordered):
-        return np.zeros(len(values), bool)
-    found: Records = ordered[np.minimum(np.searchsorted(ordered, values), len(ordered) - 1)] == values
-    return found
-
-
-def by_fingerprint(parts: list[Records]) -> Records:
-    """Each claim is copied once, straight to its place: fresh memory is most of what a large set costs."""
-    order = np.argsort(np.concatenate([part["fingerprint"] for part in (_NONE_HELD, *parts)]))
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    held, start = np.empty(len(order), _HELD_BYTES), 0
-    for part in parts:
-        held.put(places[start : start + len(part)], part.view(_HELD_BYTES))
-        start += len(part)
-    return held.view(HELD)
-
-
-def _merged(one: Records, other: Records) -> Records:
-    """Of two sorted arrays."""
-    return by_fingerprint([one, other]) if len(one) and len(other) else max(one, other, key=len)
-
-
-def _chosen(held: Records, mask: Records) -> Records:
-    return held if mask.all() else held.compress(mask)
 
 
 class ClaimSender:
@@ -79,11 +48,11 @@ class ClaimSender:
         self._restarts = 0
         # While its table is full, claims that are only kept in case make way.
         self._is_cramped = False
-        self._order = Order(_NONE_HELD, None)
+        self._order = Order(ClaimSet(), None)
         self._task: asyncio.Task[None] | None = None
         # The first session also ends whatever an earlier agent of this node had claimed.
         self.is_done = False
-        self.delivered = _NONE_HELD
+        self.delivered = ClaimSet()
 
     def order(self, order: Order) -> None:
         if len(order.claims) or len(self._order.claims) or len(self.delivered) or not self.is_done:
@@ -135,30 +104,34 @@ class ClaimSender:
         is_new_session = self._session is None
         if is_new_session:
             await self._send(Step.OPEN)
-        marks = self.delivered["fingerprint"]
-        wanted = is_among(marks, order.claims["fingerprint"])
-        kept = wanted if order.alive is None or self._is_cramped else wanted | is_among(marks, order.alive)
-        standing, ended = _chosen(self.delivered, kept), self.delivered.compress(~kept)
-        # The claim of a flow whose handshake has ended is overwritten, and a release would undo that.
-        releases = ended.compress(~is_among(ended["fingerprint"] ^ HALF_OPEN, order.claims["fingerprint"]))[
-            "flow"
-        ]
-        added = _chosen(order.claims, ~is_among(order.claims["fingerprint"], marks))
+        before, claims = self.delivered, order.claims
+        unwanted = ~is_among(before.marks, claims.marks)
+        ended = unwanted
+        if order.alive is not None and not self._is_cramped:
+            ended = unwanted & ~is_among(before.marks, order.alive)
+        lingering = before.only(unwanted & ~ended)
+        standing = claims | lingering
         if is_new_session:
-            standing, added, releases = _NONE_HELD, _merged(standing, added), _NO_FLOWS
+            added = standing.batches(MAX_ENTRIES, np.ones(len(standing), bool))
+        else:
+            added = claims.batches(MAX_ENTRIES, ~is_among(claims.marks, before.marks))
 
-        results = [np.empty(0, np.uint8)]
-        for start in range(0, len(added), MAX_ENTRIES):
-            results.append(await self._send(Step.UPDATE, held=added[start : start + MAX_ENTRIES]))
-        for start in range(0, len(releases), MAX_ENTRIES):
-            await self._send(Step.UPDATE, releases=releases[start : start + MAX_ENTRIES])
+        refused, is_cramped = [np.empty(0, np.uint64)], False
+        for held in added:
+            results = await self._send(Step.UPDATE, held=held)
+            refused.append(held["fingerprint"][results != C.RESULT_DONE])
+            is_cramped |= bool((results == C.RESULT_NO_ROOM).any())
         if is_new_session:
             await self._send(Step.COMMIT)
+        elif ended.any():
+            # The claim of a flow whose handshake has ended is overwritten, and a release would undo that.
+            released = ended & ~is_among(before.marks ^ HALF_OPEN, claims.marks)
+            for held in before.batches(MAX_ENTRIES, released):
+                await self._send(Step.UPDATE, releases=held["flow"])
 
         # A claim that another outranked is made again after the next sweep, when that one may be over.
-        result = np.concatenate(results)
-        self.delivered = _merged(standing, _chosen(added, result == C.RESULT_DONE))
-        self._is_cramped = bool((result == C.RESULT_NO_ROOM).any())
+        self.delivered = standing.only(~is_among(standing.marks, np.sort(np.concatenate(refused))))
+        self._is_cramped = is_cramped
         if self._is_cramped:
             raise DeliveryError("its table of claims is full: raise the agent's `claims` setting")
 
