@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from bench.packets import ours
 from bench.packets.cases import Leg
 from bench.packets.driver import Driver
@@ -29,11 +31,12 @@ def two_cores_against_one(
         return 1 / sum(1 / each for each in threads.map(run_on, range(cores)))
 
     with ThreadPoolExecutor(2) as threads:
+        # A host's speed drifts, so each round's times are compared with each other.
         times = [
-            [[nanoseconds(threads, leg, cores) for cores in (1, 2)] for _ in range(rounds)] for leg in legs
+            np.sum([[nanoseconds(threads, leg, cores) for cores in (1, 2)] for leg in legs], axis=0)
+            for _ in range(rounds)
         ]
-    one, two = (sum(min(each[cores] for each in of_leg) for of_leg in times) for cores in (0, 1))
-    return round(one / two, 2)
+    return round(float(np.median([one / two for one, two in times])), 2)
 
 
 def _memory_of(target: Map) -> int:
