@@ -7,7 +7,7 @@ IN_PARALLEL := --numprocesses=2 --dist=loadfile
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 NATIVE_SOURCES := hatch_build.py $(shell find core node-agent -name '*.[ch]')
 
-.PHONY: help setup tools lint format unit apiserver dataplane lab integration e2e test matrix matrix-guests soak demo manifests cluster cluster-down
+.PHONY: help setup tools lint format unit apiserver dataplane lab guest integration e2e test matrix matrix-guests soak demo manifests cluster cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-15s%s\n", $$1, $$2}' Makefile
@@ -45,11 +45,13 @@ apiserver: tools ## Test the operator, the chart and the package
 dataplane: tools ## Test the loaded programs, packet by packet
 	$(AS_ROOT) $(PYTEST) tests/dataplane
 
-lab: tools ## Test in the namespace lab, and in one guest
+lab: tools ## Test in the namespace lab
 	$(AS_ROOT) $(PYTEST) $(IN_PARALLEL) tests/lab
+
+guest: tools ## Test in a guest with the oldest kernel that we support
 	$(AS_ROOT) $(PYTEST) tests/guests/test_express_path.py
 
-integration: apiserver dataplane ## Those three
+integration: apiserver dataplane guest ## Those four
 	$(MAKE) lab
 
 e2e: setup ## Test on kind; KEEP=1 leaves the cluster running
@@ -57,7 +59,7 @@ e2e: setup ## Test on kind; KEEP=1 leaves the cluster running
 
 # The tests on kind mostly wait, so the lighter ones run beside them. The lab needs both cores.
 test: lint tools ## All of the above
-	$(MAKE) --jobs=2 --output-sync=target e2e unit apiserver dataplane
+	$(MAKE) --jobs=2 --output-sync=target e2e unit apiserver dataplane guest
 	$(MAKE) lab
 
 matrix: matrix-guests ## Test every driver, link, kernel and pod network; needs no cluster to be running

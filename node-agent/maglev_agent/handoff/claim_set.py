@@ -28,7 +28,7 @@ def _joined(parts: list[Records]) -> Records:
 
 
 class ClaimSet:
-    """The claims stay in the parts that a sweep made, since fresh memory is most of what a large set costs."""
+    """The claims stay in the parts that a sweep made: fresh memory is most of what a large set costs."""
 
     def __init__(self, parts: Iterable[Records] = ()) -> None:
         self._parts = [part for part in parts if len(part)]
