@@ -5,8 +5,10 @@ import re
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from maglev_agent.dataplane.lines import Lines
 from maglev_agent.dataplane.migration import MOVED_MAPS
 from tests.lab.harness.chaos import Chaos
 from tests.lab.harness.herd import Herd
@@ -33,13 +35,16 @@ def usage(node):
     return memory, len(list((process / "fd").iterdir())) - connections
 
 
+def count_in(plane, name):
+    """An array has all of its keys from the start, so lines are counted by their tags."""
+    if name == "flow_lines":
+        return np.count_nonzero(Lines(plane.maps[name]).tags)
+    return len(plane.maps[name].all_keys())
+
+
 def entries(lab):
     planes = {node.name: node.data_plane() for node in lab.nodes}
-    counts = {
-        (node, name): len(plane.maps[name].all_keys())
-        for node, plane in planes.items()
-        for name in MUST_EMPTY
-    }
+    counts = {(node, name): count_in(plane, name) for node, plane in planes.items() for name in MUST_EMPTY}
     return {place: count for place, count in counts.items() if count}
 
 
