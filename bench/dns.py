@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import partial
 
 from maglev.protocol.sites import Offer
+from maglev_kube.resources import MAGLEV_SERVICES
+from tests.lab.harness.service import Service
 from tests.lab.harness.sites import DOMAIN, Internet, Site, addresses_in, query
 from tests.lab.harness.waiting import wait_until
 
@@ -66,8 +68,21 @@ def measure(internet: Internet, rounds: int) -> dict[str, float]:
 
 
 def crowd(internet: Internet, names: int, prefixes: int) -> None:
-    """The names are added to each operator's report: one process cannot run three operators of that size."""
-    for site in internet.sites:
+    """The first site, where the events happen, gets a service for each name.
+
+    The others have the names added to their reports: one process cannot run three operators of that size.
+    """
+    fra = internet.fra
+    shared = Service("crowd", *fra.vips(2), {"crowd": [fra.lab.add_pod(fra.lab.nodes[0])]}, [(80, "TCP")])
+    fra.lab.services[shared.key] = shared
+    for n in range(names):
+        spec = {
+            "backends": [{"service": shared.name}],
+            "addresses": [fra.vips(1000 + n)[1]],
+            "dns": {"name": f"n{n}.{DOMAIN}"},
+        }
+        fra.put(MAGLEV_SERVICES, {"metadata": {"namespace": "default", "name": f"n{n}"}, "spec": spec})
+    for site in internet.sites[1:]:
         site.more_offers = tuple(
             Offer(
                 name=f"n{n}.{DOMAIN}",
