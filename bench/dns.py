@@ -75,6 +75,7 @@ def crowd(internet: Internet, names: int, prefixes: int) -> None:
     fra = internet.fra
     shared = Service("crowd", *fra.vips(2), {"crowd": [fra.lab.add_pod(fra.lab.nodes[0])]}, [(80, "TCP")])
     fra.lab.services[shared.key] = shared
+    fra.publish()
     for n in range(names):
         spec = {
             "backends": [{"service": shared.name}],
