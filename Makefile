@@ -7,7 +7,7 @@ IN_PARALLEL := --numprocesses=2 --dist=loadfile
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 NATIVE_SOURCES := hatch_build.py $(shell find core node-agent -name '*.[ch]')
 
-.PHONY: help setup tools lint format unit apiserver dataplane lab guest integration e2e test matrix matrix-guests soak demo manifests cluster cluster-down
+.PHONY: help setup tools lint format unit apiserver dataplane lab guest integration e2e test long matrix matrix-guests soak demo manifests cluster cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-15s%s\n", $$1, $$2}' Makefile
@@ -58,11 +58,15 @@ e2e: setup ## Test on kind; KEEP=1 leaves the cluster running
 	$(PYTEST) e2e
 
 # The tests on kind mostly wait, so the lighter ones run beside them. The lab needs both cores.
-test: lint tools ## All of the above
+test: export PYTEST_ADDOPTS += -m "not long"
+test: lint tools ## All of the above, but for the tests that are marked long
 	$(MAKE) --jobs=2 --output-sync=target e2e unit apiserver dataplane guest
 	$(MAKE) lab
 
-matrix: matrix-guests ## Test every driver, link, kernel and pod network; needs no cluster to be running
+long: ## Those that are
+	PYTEST_ADDOPTS="-m long" $(MAKE) e2e apiserver dataplane lab
+
+matrix: long matrix-guests ## Test every driver, link, kernel and pod network; needs no cluster to be running
 	MAGLEV_TEST_POD_NETWORK=bridge-vxlan $(PYTEST) e2e
 	MAGLEV_TEST_PROXY_MODE=nftables $(PYTEST) e2e
 

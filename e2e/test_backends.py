@@ -9,6 +9,7 @@ def weighted(**weights):
     return [{"service": service, "weight": weight} for service, weight in weights.items()]
 
 
+@pytest.mark.long
 def test_weights_set_the_shares_and_zero_keeps_open_connections(tenant, client, expose):
     pod = {}
     for name in "abc":

@@ -21,6 +21,7 @@ def add_pods_then_move_every_flow(cluster, tenant, client, vip):
     return held
 
 
+@pytest.mark.long
 def test_scaling_out_and_back_and_rolling_a_deployment(tenant, client, vip):
     with client.holding(vip, HELD) as from_the_start:
         tenant.scale(9)
@@ -44,6 +45,7 @@ def test_adding_pods_and_then_moving_every_flow_to_another_node(cluster, tenant,
     assert held.longest_stall <= 1
 
 
+@pytest.mark.long
 def test_the_same_without_hand_off_breaks_connections(cluster, release, tenant, client, vip):
     with release.changed({"agent": {"handOff": False}}):
         held = add_pods_then_move_every_flow(cluster, tenant, client, vip)
@@ -52,6 +54,7 @@ def test_the_same_without_hand_off_breaks_connections(cluster, release, tenant, 
     assert len(held.broken) > HELD / 10
 
 
+@pytest.mark.long
 def test_killing_and_then_upgrading_every_agent(cluster, release, tenant, client, vip):
     with (
         client.holding(vip, HELD) as held,
@@ -79,6 +82,7 @@ def test_killing_and_then_upgrading_every_agent(cluster, release, tenant, client
 
 
 @pytest.mark.parametrize("down", ["operator", "API server"])
+@pytest.mark.long
 def test_forwarding_and_failover_go_on_without(cluster, release, tenant, client, vip, down):
     *others, lost = cluster.nodes
     reachable = {name for name, pod in tenant.pods().items() if pod["spec"]["nodeName"] != lost.name}

@@ -3,6 +3,8 @@
 import json
 from collections import Counter
 
+import pytest
+
 from e2e.test_load_balancer_services import FROM_STATIC_POOL, OURS, addresses_once_ready
 from e2e.testbed.tenant import Tenant
 from e2e.testbed.waiting import eventually
@@ -11,6 +13,7 @@ FIRST, MIDDLE, LAST = 10_000, 15_000, 19_999
 SHARED = "203.0.113.200"
 
 
+@pytest.mark.long
 def test_a_range_of_ten_thousand_ports_keeps_its_sessions_through_a_rollout(
     cluster, tenant, client, expose, maglev
 ):
@@ -65,6 +68,7 @@ def test_two_namespaces_serve_on_one_address(cluster, tenant, client, expose):
         cluster.kubectl("delete", "maglevpool/shared")
 
 
+@pytest.mark.long
 def test_a_service_gains_a_canary_and_then_hands_its_address_over(cluster, tenant, client):
     tenant.deploy("web", 3)
     (canary,) = tenant.deploy("next", 1)

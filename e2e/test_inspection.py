@@ -77,6 +77,7 @@ def assert_transfers_through_each_node(cluster, client, vip):
         assert transfer["upload_intact"] and transfer["download_intact"], node
 
 
+@pytest.mark.long
 def test_the_tunnel_fits_a_smaller_mtu_and_doctor_and_status_name_it(
     cluster, findings, tenant, client, expose
 ):
@@ -108,6 +109,7 @@ def test_the_tunnel_fits_a_smaller_mtu_and_doctor_and_status_name_it(
     eventually(lambda: status_shows(mtu, "False"), "status gives the full MTU again")
 
 
+@pytest.mark.long
 def test_a_node_serves_beside_another_xdp_program(cluster, release, findings, client, vip):
     node = cluster.nodes[1]
     [agent] = [

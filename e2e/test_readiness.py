@@ -1,5 +1,7 @@
 """What the Ready condition promises."""
 
+import pytest
+
 from e2e.testbed.waiting import eventually
 
 
@@ -17,6 +19,7 @@ def test_every_node_forwards_as_soon_as_kubectl_wait_returns(cluster, tenant, cl
         assert client.echo(address, 20).pods.total() == 20
 
 
+@pytest.mark.long
 def test_a_node_that_does_not_forward_holds_ready_back_until_it_counts_as_unreachable(cluster, tenant):
     tenant.deploy("web", 1)
     tenant.service("web")

@@ -4,6 +4,8 @@ import time
 from collections import Counter
 from ipaddress import ip_address
 
+import pytest
+
 from e2e.testbed.waiting import eventually
 
 
@@ -11,6 +13,7 @@ def errors(attempts):
     return Counter(each["error"] for each in attempts if "error" in each)
 
 
+@pytest.mark.long
 def test_an_agent_crash_loops_and_the_application_is_rolled(cluster, release, tenant, client, expose):
     node = cluster.nodes[1].name
     tenant.deploy("web", 3, drain_seconds=3)
@@ -35,6 +38,7 @@ def test_an_agent_crash_loops_and_the_application_is_rolled(cluster, release, te
     tenant.wait_until_serving(6)
 
 
+@pytest.mark.long
 def test_a_pod_that_drops_every_packet_is_out_and_back_and_keeps_its_connections(
     cluster, tenant, client, expose
 ):
@@ -60,6 +64,7 @@ def test_a_pod_that_drops_every_packet_is_out_and_back_and_keeps_its_connections
     assert held.started[name] > 0 and held.endings == {"alive": 40}
 
 
+@pytest.mark.long
 def test_a_flood_of_spoofed_syns_takes_no_pod_out(cluster, tenant, client, vip):
     # Nobody has these addresses of the nodes' link, so no answer goes further than that.
     first = ip_address(cluster.spare_addresses().partition("-")[0])
@@ -72,6 +77,7 @@ def test_a_flood_of_spoofed_syns_takes_no_pod_out(cluster, tenant, client, vip):
     assert tenant.status()["conditions"]["Degraded"]["status"] == "False"
 
 
+@pytest.mark.long
 def test_a_forward_chain_that_drops_and_a_wrong_target_port_each_have_their_cause(
     cluster, tenant, client, expose
 ):

@@ -28,6 +28,7 @@ def lone_node(engine, images):
         engine.run("docker", "rm", "--force", "--volumes", node.name)
 
 
+@pytest.mark.long
 def test_a_slow_import_of_images_runs_down_neither_kinds_clock_nor_kubeadms(cluster, tmp_path):
     if not isinstance(cluster.engine, PrivateEngine):
         pytest.skip("kind's own nodes import no images")

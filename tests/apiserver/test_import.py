@@ -64,6 +64,7 @@ def run_import(server):
     return lambda: subprocess.run(command, capture_output=True, text=True, timeout=120)
 
 
+@pytest.mark.long
 def test_fifty_services_of_three_balancers_keep_their_addresses(client, new_tenant, create, run_import):
     shop, blog = new_tenant(), new_tenant()
     for each in (

@@ -15,6 +15,7 @@ from tests.apiserver.test_load_balancer_services import OURS, ingress
 KINDS = (SERVICES, ENDPOINT_SLICES, MAGLEV_SERVICES, BACKEND_SETS)
 
 
+@pytest.mark.long
 def test_operator_and_agents_follow_when_etcd_goes_back(tenant, server, operator, monkeypatch):
     pods = tenant.serve(2)
     key, views = f"{tenant.name}/web", []

@@ -21,6 +21,7 @@ def driver():
     os.sched_setaffinity(0, cpus)
 
 
+@pytest.mark.long
 def test_the_command_gives_every_headline_figure():
     command = (sys.executable, "-m", "bench", "packets", "--json", "--rounds", "1")
 

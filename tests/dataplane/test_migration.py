@@ -69,7 +69,7 @@ def holding(cluster, restart, change):
     return Holding(cluster, restart, change[0])
 
 
-@only(GENERAL, TC)
+@only(GENERAL, pytest.param(TC, marks=pytest.mark.long))
 def test_a_packet_finds_its_flow_before_the_agent_has_moved_it(holding, restart, change):
     assert restart(*change[1]).plane.is_migrating
 
@@ -114,7 +114,7 @@ def test_a_flow_that_the_old_programs_start_meanwhile_is_kept(cluster, holding, 
 
 
 @only(GENERAL)
-@pytest.mark.parametrize("batches", [0, 1])
+@pytest.mark.parametrize("batches", [pytest.param(0, marks=pytest.mark.long), 1])
 @pytest.mark.parametrize("turns_back", [False, True])
 def test_the_next_agent_finishes_in_either_direction(cluster, holding, restart, change, batches, turns_back):
     list(itertools.islice(restart(*change[1]).plane.migrate(), batches))

@@ -35,7 +35,7 @@ def conntrack_evictions(node):
     return sum(map(int, re.findall(r"early_drop=(\d+)", node.run("conntrack", "--stats"))))
 
 
-@pytest.mark.parametrize("tracking", ["JustEnough", "None"])
+@pytest.mark.parametrize("tracking", ["JustEnough", pytest.param("None", marks=pytest.mark.long)])
 def test_a_flood_of_ten_times_all_tables_during_a_scale_up_breaks_nothing(new_lab, tracking):
     lab = new_lab(settings=TINY_TABLES).start()
     service = lab.add_service(lab.add_pods(3), connectionTracking=tracking)

@@ -11,7 +11,7 @@ from tests.lab.harness.pod import names
 HELD = 2000
 
 
-@pytest.fixture(params=["JustEnough", "None"])
+@pytest.fixture(params=["JustEnough", pytest.param("None", marks=pytest.mark.long)])
 def tracking(request):
     return request.param
 
