@@ -3,6 +3,8 @@
 import os
 import re
 import time
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -24,15 +26,32 @@ MUST_EMPTY = (*MOVED_MAPS, "target_numbers", "vips")
 # Python's allocator keeps some of what it once needed.
 MEMORY_GROWTH = 1.15
 # One for each family, opened at its first reset.
-RESET_SOCKETS = 2
+RESET_SOCKETS = Counter(RAW=1, RAWv6=1)
 
 
-def usage(node):
-    """The agent's own memory in KiB, and its descriptors but for connections, which come and go."""
-    process = Path(f"/proc/{node.agent.pid}")
-    connections = node.run("ss", "--tcp", "--processes").count(f"pid={node.agent.pid},")
-    memory = int(re.search(r"RssAnon:\s+(\d+)", (process / "status").read_text())[1])
-    return memory, len(list((process / "fd").iterdir())) - connections
+def memory_of(node):
+    return int(re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{node.agent.pid}/status").read_text())[1])
+
+
+def open_files(node):
+    """The kind of each descriptor of the agent, by its number and its target."""
+    kinds = {}
+    for link in Path(f"/proc/{node.agent.pid}/fd").iterdir():
+        with suppress(OSError):
+            target = str(link.readlink())
+            is_socket = target.startswith("socket:")
+            kind = os.getxattr(link, "system.sockprotoname").decode() if is_socket else target
+            kinds[link.name, target] = re.sub(r":\[\d+]|\0", "", kind)
+    return kinds
+
+
+def kept_open(node):
+    """Counts those kinds but for connections, which come and go even between two of these looks."""
+    before = open_files(node)
+    inodes = re.findall(r"ino:(\d+)", node.run("ss", "--tcp", "--extended"))
+    connections = {f"socket:[{inode}]" for inode in inodes}
+    lasting = before.items() & open_files(node).items()
+    return Counter(kind for (_, target), kind in lasting if target not in connections)
 
 
 def count_in(plane, name):
@@ -81,7 +100,7 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
     lab.cleanup.callback(lambda: print(f"seed {seed}", *chaos.steps, sep="\n") if chaos.steps else None)
 
     with Herd(lab, service.vips, 200, per_tick=5) as herd, Sessions(lab, service.vips, 100) as sessions:
-        memory, descriptors = usage(lab.nodes[0])
+        memory, may_stay = memory_of(lab.nodes[0]), kept_open(lab.nodes[0]) + RESET_SOCKETS
         # A new connection may fail: its pod's node may not know the pod yet.
         with Newcomers(lab, herd, service.vips, per_second=20, seconds=3) as newcomers:
             while time.monotonic() < chaos.began + SECONDS:
@@ -104,10 +123,12 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
         lab.wait_until(lambda: not entries(lab) or time.sleep(0.5), "the maps are empty")
     finally:
         assert entries(lab) == {}
-    lab.wait_until(
-        lambda: usage(lab.nodes[0])[1] <= descriptors + RESET_SOCKETS, "the agent has closed what it opened"
-    )
-    growth = usage(lab.nodes[0])[0] / memory
+    try:
+        lab.wait_until(lambda: kept_open(lab.nodes[0]) <= may_stay, "the agent has closed what it opened")
+    except AssertionError as error:
+        error.add_note(f"still open: {kept_open(lab.nodes[0]) - may_stay}")
+        raise
+    growth = memory_of(lab.nodes[0]) / memory
     assert growth <= MEMORY_GROWTH or not IS_SOAK
     summary = f"{newcomers.opened} connections opened and {newcomers.failed} not, memory times {growth:.2f}"
     print(f"\nseed {seed}: {len(chaos.steps)} events, {summary}")
