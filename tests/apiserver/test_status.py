@@ -126,6 +126,14 @@ def test_counters_alone_rewrite_status_at_a_bounded_rate(
     assert server.operator_writes().count(write) - before <= allowed
 
 
+def test_with_balance_by_counters_leave_room_for_the_writes_of_corrections(tenant, agents, quick_settings):
+    started = time.monotonic()
+    (pod,) = tenant.serve(1, balanceBy={"signal": "Connections"})
+    agents["a"].backends[pod["status"]["podIP"]] = {"connections": 6}
+    eventually(lambda: tenant.status()["balance"]["connections"] == 6)
+    assert time.monotonic() - started >= 4 * quick_settings["status_interval_seconds"]
+
+
 def test_status_stays_small_with_thousands_of_pods(tenant, agents):
     tenant.add_service("web")
     for part in range(2):

@@ -1,6 +1,7 @@
 """Slow start and weights from load at their real pace. `make soak` runs these."""
 
 import time
+from collections import Counter
 from functools import partial
 
 import pytest
@@ -12,6 +13,8 @@ from tests.lab.test_weights import REPORTED, follow_slow_start
 
 pytestmark = pytest.mark.timeout(900)
 FAST, SLOW = 0.01, 0.02
+# Long enough to give a rate: a correction brings two writes at once.
+STEADY_MINUTES = 6
 
 
 def ten_pods(lab):
@@ -30,7 +33,7 @@ def test_the_busiest_pod_comes_down_to_the_mean_and_then_little_is_written(lab):
     writes = lab.kubernetes.api.writes
 
     def count_writes():
-        return writes[BACKEND_SETS, service.key] + writes[MAGLEV_SERVICES, service.key]
+        return Counter(set=writes[BACKEND_SETS, service.key], status=writes[MAGLEV_SERVICES, service.key])
 
     with Herd(lab, service.vips, 200, per_tick=1) as herd, Demand(lab, service.vip, 500) as demand:
         before = busiest(pods, demand.during(partial(time.sleep, 10)))
@@ -38,14 +41,14 @@ def test_the_busiest_pod_comes_down_to_the_mean_and_then_little_is_written(lab):
         time.sleep(120)
         third_minute = busiest(pods, demand.during(partial(time.sleep, 60)))
         written = count_writes()
-        later = [busiest(pods, demand.during(partial(time.sleep, 60))) for _ in range(3)]
+        later = [busiest(pods, demand.during(partial(time.sleep, 60))) for _ in range(STEADY_MINUTES)]
         written = count_writes() - written
         broken = herd.broken()
 
-    print(f"busiest: {before}, {third_minute} in the third minute, then {later}; {written} writes")
+    print(f"busiest: {before}, {third_minute} in the third minute, then {later}; writes: {written}")
     assert not broken and not demand.failures
     assert before > 1.45 and max(third_minute, *later) <= 1.1
-    assert written <= 3
+    assert written.total() <= STEADY_MINUTES
 
 
 def test_pods_that_report_nonsense_neither_attract_everything_nor_unbalance_the_rest(lab):

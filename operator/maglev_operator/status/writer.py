@@ -40,6 +40,9 @@ from maglev_operator.watch.views import MaglevServiceView, SetView
 MIN_INTERVAL_SECONDS = 1.0
 # How long nodes get to catch up before a status says that they are behind.
 PATIENCE_SECONDS = 1.0
+# With `balanceBy`, counters wait this many intervals. Each correction of the weights writes the set and a
+# status too, and all together should stay within one write a minute.
+BALANCED_PATIENCE = 4
 WORKERS = 2
 
 
@@ -168,8 +171,7 @@ class StatusWriter:
         if status is None or status == service.status:
             return
         only_counters = published is memory.written_set and _gist(status) == _gist(service.status)
-        # Loads never hold still, and whenever they move the weights a status is written for that.
-        patience = 2 if published and published.spec and published.spec.balance_by else 1
+        patience = BALANCED_PATIENCE if published and published.spec and published.spec.balance_by else 1
         if only_counters and self._is_too_soon(key, memory, patience * self._interval):
             return
         await self._write(service, status)
