@@ -25,8 +25,8 @@ MOST_CONNECTIONS, MOST_SESSIONS = 400, 200
 MUST_EMPTY = (*MOVED_MAPS, "target_numbers", "vips")
 # Python's allocator keeps some of what it once needed.
 MEMORY_GROWTH = 1.15
-# One for each family, opened at its first reset.
-RESET_SOCKETS = Counter(RAW=1, RAWv6=1)
+# Opened at their first use, and kept: one for each family's resets, and one for each transport's probes.
+LATE_SOCKETS = Counter(RAW=1, RAWv6=1) + Counter(RAW=1, UDP=1)
 
 
 def memory_of(node):
@@ -100,7 +100,7 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
     lab.cleanup.callback(lambda: print(f"seed {seed}", *chaos.steps, sep="\n") if chaos.steps else None)
 
     with Herd(lab, service.vips, 200, per_tick=5) as herd, Sessions(lab, service.vips, 100) as sessions:
-        memory, may_stay = memory_of(lab.nodes[0]), kept_open(lab.nodes[0]) + RESET_SOCKETS
+        memory, may_stay = memory_of(lab.nodes[0]), kept_open(lab.nodes[0]) + LATE_SOCKETS
         # A new connection may fail: its pod's node may not know the pod yet.
         with Newcomers(lab, herd, service.vips, per_second=20, seconds=3) as newcomers:
             while time.monotonic() < chaos.began + SECONDS:
