@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -55,6 +56,18 @@ def release(cluster, pytestconfig):
         release.build()
         release.install()
     return release
+
+
+@pytest.fixture
+def apply(cluster):
+    """Applies a manifest, and deletes it after the test."""
+    with ExitStack() as stack:
+
+        def apply(manifest):
+            cluster.apply(manifest)
+            stack.callback(cluster.kubectl, "delete", "--filename=-", stdin=json.dumps(manifest))
+
+        yield apply
 
 
 @pytest.fixture

@@ -5,14 +5,15 @@ import time
 
 import pytest
 
-from e2e.test_announcing import apply, resource, serve  # noqa: F401
+from e2e.test_announcing import serve
+from e2e.testbed.cluster import resource
 
 OUTAGE_SECONDS = 600
 READ_METRICS = "import urllib.request as u; print(u.urlopen('http://{}:9471/metrics').read().decode())"
 
 
 @pytest.mark.timeout(OUTAGE_SECONDS + 600, func_only=True)
-def test_forwarding_and_announcing_outlast_it(cluster, release, tenant, client, apply):  # noqa: F811
+def test_forwarding_and_announcing_outlast_it(cluster, release, tenant, client, apply):
     apply(
         resource("MaglevPool", "link", addresses=[cluster.spare_addresses()], announcements=[{"type": "L2"}])
     )

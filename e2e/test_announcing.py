@@ -1,11 +1,9 @@
 """Addresses are reached with no hand-made route: through a BIRD router, and on the nodes' own link."""
 
-import json
 import re
 from contextlib import ExitStack, contextmanager
 
-import pytest
-
+from e2e.testbed.cluster import resource
 from e2e.testbed.release import NAMESPACE
 from e2e.testbed.router import NODE_ASN, ROUTER_ASN, Router
 from e2e.testbed.waiting import eventually
@@ -14,21 +12,6 @@ EXCLUDE_LABEL = "node.kubernetes.io/exclude-from-external-load-balancers"
 ROUTED = "203.0.113.128/28"
 PASSWORD = "a b;} #{ $x"
 HELD = 300
-
-
-def resource(kind, name, **spec):
-    return {"apiVersion": "maglev.lb/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}
-
-
-@pytest.fixture
-def apply(cluster):
-    with ExitStack() as stack:
-
-        def apply(manifest):
-            cluster.apply(manifest)
-            stack.callback(cluster.kubectl, "delete", "--filename=-", stdin=json.dumps(manifest))
-
-        yield apply
 
 
 def serve(tenant, pool):

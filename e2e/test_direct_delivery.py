@@ -5,18 +5,10 @@ from functools import partial
 
 import pytest
 
+from e2e.testbed.cluster import resource
 from e2e.testbed.waiting import eventually
 
 ADDRESSES = ["203.0.113.201", "2001:db8:113::201"]
-
-
-@pytest.fixture
-def pool(cluster, tenant):
-    tenant.apply(
-        "maglev.lb/v1alpha1", "MaglevPool", "edge", spec={"addresses": ADDRESSES, "autoAssign": False}
-    )
-    yield "edge"
-    cluster.kubectl("delete", "maglevpool/edge")
 
 
 @contextmanager
@@ -30,19 +22,20 @@ def dropping(cluster, client):
 
 
 @pytest.mark.long
-def test_it_passes_the_firewall_by_only_while_the_pool_allows_it(cluster, tenant, client, expose, pool):
+def test_it_passes_the_firewall_by_only_while_the_pool_allows_it(cluster, tenant, client, expose, apply):
     def answered(vip):
         return client.requests(vip, 40, timeout=1).answers
 
     def all_answered(vip):
         return len(answered(vip)) == 40
 
+    apply(resource("MaglevPool", "edge", addresses=ADDRESSES, autoAssign=False))
     pods = tenant.deploy("web", 3)
     tenant.service("web", ipFamilyPolicy="RequireDualStack")
-    tenant.maglev_service(pool=pool, delivery="Direct")
+    tenant.maglev_service(pool="edge", delivery="Direct")
     tenant.wait_for_reason("Accepted", "DeliveryNotAllowed")
-    tenant.patch(f"maglevpool/{pool}", allowDirectDelivery=True)
-    expose(3, pool=pool, delivery="Direct")
+    tenant.patch("maglevpool/edge", allowDirectDelivery=True)
+    expose(3, pool="edge", delivery="Direct")
 
     with ExitStack() as connections:
         with dropping(cluster, client):
@@ -56,7 +49,7 @@ def test_it_passes_the_firewall_by_only_while_the_pool_allows_it(cluster, tenant
                     assert transfer["upload_intact"] and transfer["download_intact"], node
             held = [connections.enter_context(client.holding(vip, 30)) for vip in ADDRESSES]
 
-            tenant.patch(f"maglevpool/{pool}", allowDirectDelivery=False)
+            tenant.patch("maglevpool/edge", allowDirectDelivery=False)
             eventually(lambda: not any(map(answered, ADDRESSES)), "the firewall has its say")
         assert all(sorted(client.requests(vip, 90).pods) == pods for vip in ADDRESSES)
     assert [each.endings for each in held] == 2 * [{"alive": 30}]

@@ -6,6 +6,7 @@ from collections import Counter
 import pytest
 
 from e2e.test_load_balancer_services import FROM_STATIC_POOL, OURS, addresses_once_ready
+from e2e.testbed.cluster import resource
 from e2e.testbed.tenant import Tenant
 from e2e.testbed.waiting import eventually
 
@@ -45,27 +46,23 @@ def test_a_range_of_ten_thousand_ports_keeps_its_sessions_through_a_rollout(
     tenant.kubectl("delete", "pods", "--all", "--grace-period=1", "--wait=false")
 
 
-def test_two_namespaces_serve_on_one_address(cluster, tenant, client, expose):
-    spec = {"addresses": [SHARED], "sharing": "AcrossNamespaces", "autoAssign": False}
+def test_two_namespaces_serve_on_one_address(cluster, tenant, client, expose, apply):
     shared = {"addresses": [SHARED], "sharingKey": "front"}
-    tenant.apply("maglev.lb/v1alpha1", "MaglevPool", "shared", spec=spec)
-    try:
-        with Tenant.temporary(cluster) as other:
-            pods = [each.deploy("web", 1) for each in (tenant, other)]
-            for each in (tenant, other):
-                each.service("web")
-            expose(1, ports=[{"port": 80}], **shared)
-            other.maglev_service(ports=[{"port": 81, "servicePort": 80}], **shared)
-            other.wait_until_serving(1)
-            with client.holding(SHARED, 20) as held:
-                other.patch("mgs/web", ports=[{"port": 80}])
-                other.wait_for_reason("Accepted", "PortInUse")
-                assert [list(client.requests(SHARED, 10, port=port).pods) for port in (80, 81)] == pods
-                other.kubectl("delete", "mgs/web")
-                eventually(lambda: not client.requests(SHARED, 3, port=81, timeout=1).answers, "81 is closed")
-        assert held.endings == {"alive": 20}
-    finally:
-        cluster.kubectl("delete", "maglevpool/shared")
+    apply(resource("MaglevPool", "shared", addresses=[SHARED], sharing="AcrossNamespaces", autoAssign=False))
+    with Tenant.temporary(cluster) as other:
+        pods = [each.deploy("web", 1) for each in (tenant, other)]
+        for each in (tenant, other):
+            each.service("web")
+        expose(1, ports=[{"port": 80}], **shared)
+        other.maglev_service(ports=[{"port": 81, "servicePort": 80}], **shared)
+        other.wait_until_serving(1)
+        with client.holding(SHARED, 20) as held:
+            other.patch("mgs/web", ports=[{"port": 80}])
+            other.wait_for_reason("Accepted", "PortInUse")
+            assert [list(client.requests(SHARED, 10, port=port).pods) for port in (80, 81)] == pods
+            other.kubectl("delete", "mgs/web")
+            eventually(lambda: not client.requests(SHARED, 3, port=81, timeout=1).answers, "81 is closed")
+    assert held.endings == {"alive": 20}
 
 
 @pytest.mark.long

@@ -48,6 +48,11 @@ def choose_engine() -> Engine:
     return stock
 
 
+def resource(kind: str, name: str, **spec: Any) -> Manifest:
+    """One of ours that has no namespace."""
+    return {"apiVersion": "maglev.lb/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}
+
+
 class Cluster:
     def __init__(self) -> None:
         self.engine = choose_engine()
