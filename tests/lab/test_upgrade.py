@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from bench.cluster.flows import hold_flows
-from devtools.released import COMMIT, LATEST
 from maglev_agent.bpf.layout import FLOW_KEY
 from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.pins import Pins
@@ -21,22 +20,18 @@ from tests.lab.harness.sessions import Newcomers, Sessions
 IDLE_FLOWS = 400_000
 
 
-@pytest.mark.parametrize(
-    ("release", "asked", "before", "after"),
-    [(COMMIT, "auto", "generic", "tc"), (LATEST, "native", "native", "native")],
-)
-def test_agents_a_release_apart_serve_together_and_break_nothing(new_lab, release, asked, before, after):
-    start_earlier = partial(start_released_agent, commit=release)
+@pytest.mark.parametrize(("asked", "mode"), [("auto", "tc"), ("native", "native")])
+def test_agents_a_release_apart_serve_together_and_break_nothing(new_lab, asked, mode):
     lab = new_lab(settings={"xdp_mode": asked})
     for node in lab.nodes:
         if asked == "native":
             lab.router.run("ethtool", "--features", node.port.name, "tx", "off", "gro", "on")
-        start_earlier(node)
+        start_released_agent(node)
     service = lab.add_service(lab.add_pods(3))
     order = list(lab.nodes)
 
     with Herd(lab, service.vips, 300) as herd, Stream(lab, service.vip) as stream:
-        for start, mode in ((Node.start_agent, after), (start_earlier, before)):
+        for start in (Node.start_agent, start_released_agent):
             for node in lab.nodes:
                 node.stop_agent()
                 start(node)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from devtools.process import run
-from devtools.released import LATEST, PACKAGE_FOLDERS, checkout
+from devtools.released import PACKAGE_FOLDERS, checkout
 
 # One of each kind that the release is known to have, which shows that the kind is being read.
 KNOWN = {
@@ -29,7 +29,7 @@ def surface_of(root):
 
 @pytest.fixture(scope="module")
 def surfaces():
-    return surface_of(checkout(LATEST)), surface_of(Path(__file__).parents[2])
+    return surface_of(checkout()), surface_of(Path(__file__).parents[2])
 
 
 @pytest.mark.parametrize("kind", KNOWN)
