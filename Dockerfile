@@ -12,23 +12,15 @@ ENV PATH=/opt/maglev/bin:/usr/sbin:/usr/bin PYTHONUNBUFFERED=1
 # NumPy would start a thread for each of the node's cores, for linear algebra that is never used.
 ENV OPENBLAS_NUM_THREADS=1
 
-# The lists stand apart so that other edits of pyproject.toml install nothing again.
-FROM base AS requirements
-COPY pyproject.toml /
-RUN python3 -c 'import tomllib; \
-project = tomllib.load(open("/pyproject.toml", "rb")); \
-print(*project["project"]["dependencies"], sep="\n", file=open("/runtime.txt", "w")); \
-print(*project["build-system"]["requires"], sep="\n", file=open("/build.txt", "w"))'
-
 FROM base AS package
-COPY --from=requirements /build.txt /
-RUN pip install --no-cache-dir --quiet --requirement /build.txt
+COPY requirements/build.txt /
+RUN pip install --no-cache-dir --quiet --require-hashes --requirement /build.txt
 COPY . /source
 RUN pip install --no-cache-dir --no-build-isolation --no-deps --root /package /source
 
 FROM base AS runtime
-COPY --from=requirements /runtime.txt /opt/maglev/requirements.txt
-RUN pip install --no-cache-dir --quiet --requirement /opt/maglev/requirements.txt
+COPY requirements/runtime.txt /opt/maglev/requirements.txt
+RUN pip install --no-cache-dir --quiet --require-hashes --requirement /opt/maglev/requirements.txt
 COPY --from=package /package/opt/maglev /opt/maglev
 
 # For `kubectl debug`: adds bcc, which `maglev capture` compiles its filter with.

@@ -7,21 +7,29 @@ IN_PARALLEL := --numprocesses=2 --dist=loadfile
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 NATIVE_SOURCES := hatch_build.py $(shell find core node-agent -name '*.[ch]')
 
-.PHONY: help setup tools lint format unit apiserver dataplane lab guest integration e2e test long matrix matrix-guests soak demo manifests cluster cluster-down
+.PHONY: help setup lock tools lint format unit apiserver dataplane lab guest integration e2e test long matrix matrix-guests soak demo manifests cluster cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-15s%s\n", $$1, $$2}' Makefile
 
 setup: .venv/compiled ## Build .venv, with .venv/bin/maglev
 
-.venv/installed: pyproject.toml
+.venv/installed: pyproject.toml requirements/dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --require-hashes --requirement requirements/dev.txt
+	$(BIN)/pip install --quiet --no-build-isolation --no-deps --editable .
 	touch $@
 
 .venv/compiled: .venv/installed $(NATIVE_SOURCES)
 	$(BIN)/python hatch_build.py
 	touch $@
+
+# One resolution, for every platform and Python that we support. The image's two lists are parts of it.
+LOCK := $(BIN)/uv pip compile --quiet --universal --python-version=3.11 --generate-hashes --custom-compile-command='make lock'
+lock: ## Bring requirements/ in line with pyproject.toml; UPGRADE=1 also takes the newest versions
+	$(LOCK) $(if $(UPGRADE),--upgrade) pyproject.toml --extra=dev --output-file=requirements/dev.txt
+	$(LOCK) --no-annotate --constraint=requirements/dev.txt pyproject.toml --output-file=requirements/runtime.txt
+	printf '%s\n' hatchling ziglang | $(LOCK) --no-annotate --constraint=requirements/dev.txt - --output-file=requirements/build.txt
 
 tools: setup ## Install the programs that the tests need
 	$(BIN)/python -m devtools
