@@ -196,13 +196,14 @@ spec:
                       type: object
                       properties:
                         idOffset:
-                          description: The first byte of the server's connection id that is part of the key.
+                          description: 'The first byte of the slice: the part that a server keeps in all of a connection''s
+                            ids.'
                           type: integer
                           default: 0
                           maximum: 19
                           minimum: 0
                         idLength:
-                          description: The number of bytes in the key.
+                          description: The number of bytes in the slice.
                           type: integer
                           default: 4
                           maximum: 8

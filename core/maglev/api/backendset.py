@@ -28,7 +28,7 @@ class BackendState(StrEnum):
 
 
 class QuicSlice(WireModel):
-    """The bytes of a server's connection id by which its connection is found."""
+    """The bytes of a server's connection id by which a connection is found under a later id."""
 
     id_offset: int = 0
     id_length: int = 4

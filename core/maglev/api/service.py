@@ -141,10 +141,10 @@ class QuicSpec(SpecModel):
         default=0,
         ge=0,
         le=limits.MAX_QUIC_ID_BYTES - 1,
-        description="The first byte of the server's connection id that is part of the key.",
+        description="The first byte of the slice: the part that a server keeps in all of a connection's ids.",
     )
     id_length: StrictInt = Field(
-        default=4, ge=1, le=limits.MAX_QUIC_KEY_BYTES, description="The number of bytes in the key."
+        default=4, ge=1, le=limits.MAX_QUIC_KEY_BYTES, description="The number of bytes in the slice."
     )
 
     @model_validator(mode="after")

@@ -32,7 +32,7 @@ _TEXTS = (
 )
 _NUMBERS = ("tableSize", "warmUpSeconds", "slowStartSeconds", "idleTimeoutSeconds")
 _LISTS = ("addresses", "ipFamilies", "sourceRanges", "portRanges", "quicPorts")
-_DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy", "dns")
+_DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy", "dns", "quic")
 _SWITCHES = ("passiveHealth",)
 _OPTIONS = (*_TEXTS, *_NUMBERS, *_SWITCHES, *_LISTS, *_DOCUMENTS)
 _METALLB_OPTIONS = {"loadBalancerIPs": "addresses", "address-pool": "pool", "allow-shared-ip": "sharingKey"}
@@ -104,8 +104,7 @@ def spec_of(service: KubeObject) -> ServiceSpec:
         origins["ports"] = origins["portRanges"]
     if not ports and not ranges:
         raise Refused(Problem("NoPorts", "has no TCP or UDP port, so it gets no address", "spec.ports"))
-    for text in document.pop("quicPorts", ()):
-        _udp_port(text, [*ports, *ranges], origins["quicPorts"])["quic"] = {}
+    _mark_quic_ports([*ports, *ranges], document.pop("quicPorts", []), document.pop("quic", {}), origins)
     idle = document.pop("idleTimeoutSeconds", None)
     document["ports"] = [port | {"idleTimeoutSeconds": idle} for port in (*ports, *ranges)]
     if origins.get("ipFamilies") == "spec.ipFamilies" and _is_narrowed(service, document):
@@ -184,6 +183,18 @@ def _port_range(text: str, origin: str) -> dict[str, object]:
     return {"protocol": found[1], "port": int(found[2]), "endPort": int(found[3])}
 
 
+def _mark_quic_ports(
+    ports: list[dict[str, Any]], numbers: list[str], quic: object, origins: Mapping[str, str]
+) -> None:
+    if not isinstance(quic, dict):
+        raise Refused(Problem("InvalidSpec", 'must be a JSON object, as in {"idOffset": 8}', origins["quic"]))
+    if "quic" in origins and not numbers:
+        message = f"needs the annotation {PREFIX}quicPorts, which lists the ports that it is for"
+        raise Refused(Problem("InvalidSpec", message, origins["quic"]))
+    for number in numbers:
+        _udp_port(number, ports, origins["quicPorts"])["quic"] = quic
+
+
 def _udp_port(text: str, ports: list[dict[str, Any]], origin: str) -> dict[str, Any]:
     for port in ports:
         if (str(port["port"]), port["protocol"]) == (text, Protocol.UDP):
@@ -199,8 +210,8 @@ def _split(text: str) -> list[str]:
 def _traced(problem: Problem, origins: Mapping[str, str]) -> Problem:
     if problem.field.endswith(".idleTimeoutSeconds"):
         return replace(problem, field=origins["idleTimeoutSeconds"])
-    if problem.field.endswith(".quic"):
-        return replace(problem, field=origins["quicPorts"])
+    if found := re.fullmatch(r"spec\.ports\[\d+\]\.quic(\..*)?", problem.field, re.DOTALL):
+        return replace(problem, field=origins["quic"] + found[1] if found[1] else origins["quicPorts"])
     option = re.split(r"[.\[]", problem.field.removeprefix("spec."))[0]
     if option not in origins:
         return problem

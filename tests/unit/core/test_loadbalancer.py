@@ -121,3 +121,26 @@ def test_quic_ports_that_cannot_be_served_are_refused_by_the_annotations_name(mo
     with pytest.raises(Refused) as refusal:
         spec_of(load_balancer({"maglev.lb/quicPorts": "443"} | more, ports=HTTPS))
     assert refusal.value.problems[0].field == "metadata.annotations[maglev.lb/quicPorts]"
+
+
+def test_an_annotation_sets_the_slice_of_the_quic_ports():
+    annotations = {"maglev.lb/quicPorts": "443", "maglev.lb/quic": '{"idOffset": 8, "idLength": 6}'}
+    [quic] = [port.quic for port in spec_of(load_balancer(annotations, ports=HTTPS)).ports if port.quic]
+    assert (quic.id_offset, quic.id_length) == (8, 6)
+
+
+@pytest.mark.parametrize(
+    ("ports", "quic", "field", "words"),
+    [
+        ("443", '{"idOffset": 17}', ".idOffset", "at most 20"),
+        ("443", '{"idLenght": 8}', ".idLenght", "idLength"),
+        ("443", "idOffset: 8", "", "JSON object"),
+        ("443", "8", "", "JSON object"),
+        ("", '{"idOffset": 8}', "", "maglev.lb/quicPorts"),
+    ],
+)
+def test_a_slice_that_cannot_be_used_is_refused_by_the_annotations_name(ports, quic, field, words):
+    with pytest.raises(Refused) as refusal:
+        spec_of(load_balancer({"maglev.lb/quicPorts": ports, "maglev.lb/quic": quic}, ports=HTTPS))
+    [problem] = refusal.value.problems
+    assert problem.field == f"metadata.annotations[maglev.lb/quic]{field}" and words in problem.message
