@@ -39,13 +39,19 @@ INLINE enum command_result accept_claim(const struct command *command)
 	// Nearly every claim is the flow's first, and takes one operation on the map.
 	bool is_first = !bpf_map_update_elem(&claims, key, &command->claim, BPF_NOEXIST);
 	struct claim *rival = is_first ? NULL : bpf_map_lookup_elem(&claims, key);
-	if (rival && rival->node != command->claim.node && node_is_up(rival->node) &&
-	    !prevails(key, command->claim.born, rival->born))
-		return RESULT_OUTRANKED;
+	if (rival && rival->node != command->claim.node && node_is_up(rival->node)) {
+		rival->is_contested = true;
+		if (!prevails(key, command->claim.born, rival->born))
+			return RESULT_OUTRANKED;
+	}
 	struct flow *own = find_flow(key);
 	if (own && prevails(key, command->claim.born, birth_of(own)))
 		forget_flow(key);
-	return !is_first && bpf_map_update_elem(&claims, key, &command->claim, BPF_ANY) ? RESULT_NO_ROOM : RESULT_DONE;
+	if (is_first)
+		return RESULT_DONE;
+	struct claim claim = command->claim;
+	claim.is_contested = rival && rival->is_contested;
+	return bpf_map_update_elem(&claims, key, &claim, BPF_ANY) ? RESULT_NO_ROOM : RESULT_DONE;
 }
 
 SEPARATE int change_entry(const struct command *command)

@@ -83,7 +83,9 @@ struct settings {
 	__u32 sees_offloads;
 	// While it is 0, a packet that has no frontend costs no second lookup.
 	__u32 has_port_ranges;
-	__u32 unused[4];
+	// Written by the data plane: bit n is set once a pod here has had a QUIC connection with an id of n bytes.
+	__u32 quic_id_lengths;
+	__u32 unused[3];
 	// The uplinks' MACs, ending at the first 0. With none, every frame counts as addressed to this node.
 	__u64 own_macs[OWN_MACS];
 };
@@ -170,7 +172,7 @@ struct frontend {
 	__u32 idle_timeout;
 	// Not 0 if it serves every port from `port` to this one.
 	__be16 end_port;
-	// The slice of a QUIC connection id that is its key. A length of 0 means that the port is not marked.
+	// The slice of a QUIC connection id, as quic/keys.h explains. A length of 0 means that the port is not marked.
 	__u8 quic_offset, quic_length;
 	__u64 source_ranges;
 	// A hash of the service's name, by which a restarted agent recognises its frontends.
@@ -293,7 +295,9 @@ struct claim {
 	__u64 born;
 	// Tells claims that the holder has repeated from those that it no longer makes.
 	__u32 session;
-	__u16 node, unused;
+	__u16 node;
+	// Set once another node has claimed it too.
+	__u16 is_contested;
 };
 
 // The word of another node's data plane that it is about to start a flow. It stands until a claim can be made.
