@@ -5,7 +5,8 @@ import json
 import pytest
 import typer
 
-from maglev.planner.loadbalancer import ENABLED_ANNOTATION, LOAD_BALANCER_CLASS
+from maglev.planner.foreign import ENABLED_ANNOTATION
+from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS
 from maglev_cli.live.doctor import show_findings
 from maglev_cli.live.target import ClusterChoice
 from maglev_cli.output import Format

@@ -175,6 +175,8 @@ spec:
                 - Cluster
                 - Local
               sourceRanges:
+                description: 'The clients that are admitted: sourceRanges less deniedSourceRanges. Empty admits
+                  all.'
                 type: array
                 items:
                   type: string

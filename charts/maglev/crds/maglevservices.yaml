@@ -335,6 +335,16 @@ spec:
                   - message: must be a CIDR, such as 192.0.2.0/24
                     rule: isCIDR(self)
                 maxItems: 256
+              deniedSourceRanges:
+                description: The CIDRs whose clients are dropped, even if sourceRanges admits them.
+                type: array
+                items:
+                  type: string
+                  maxLength: 49
+                  x-kubernetes-validations:
+                  - message: must be a CIDR, such as 192.0.2.0/24
+                    rule: isCIDR(self)
+                maxItems: 256
               healthCheck:
                 description: Probes each backend from its node, in addition to the pod's readiness.
                 type: object

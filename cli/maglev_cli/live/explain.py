@@ -103,7 +103,10 @@ def conclude(
     """In the data plane's own order: the source ranges, then whoever has the flow, then the table."""
     ranges = backend_set.source_ranges
     if ranges and not any(client in ip_network(each, strict=False) for each in ranges):
-        return Conclusion(summary="It is dropped: the client is outside the service's sourceRanges.")
+        return Conclusion(
+            summary="It is dropped: the client is outside the service's sourceRanges,"
+            " or in its deniedSourceRanges."
+        )
 
     held = [each.held for each in lookups.values() if each.held and each.held.state != "closed"]
     if held:

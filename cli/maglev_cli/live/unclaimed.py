@@ -2,7 +2,8 @@
 
 from difflib import SequenceMatcher
 
-from maglev.planner.loadbalancer import ENABLED_ANNOTATION, LOAD_BALANCER_CLASS
+from maglev.planner.foreign import ENABLED_ANNOTATION
+from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS
 from maglev_kube.api import Api, ApiError, Selection
 from maglev_kube.resources import SERVICES, Object, key_of
 

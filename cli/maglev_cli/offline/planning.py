@@ -13,7 +13,8 @@ from maglev.api.service import ServiceSpec
 from maglev.base.addresses import Family, canonical, family_of
 from maglev.base.listing import first_few
 from maglev.base.problems import Problem, Refused
-from maglev.planner import loadbalancer, plan_backend_set, wanted_families, wanted_ports
+from maglev.planner import foreign, loadbalancer, plan_backend_set, wanted_families, wanted_ports
+from maglev.planner.access import SourceLists
 from maglev.planner.allocation import Allocator, Request
 from maglev.planner.pools import check_delivery, warnings_of
 from maglev.planner.quota import Ledger
@@ -36,6 +37,7 @@ class PlannedService:
     frontends: tuple[Frontend, ...]
     manifest: Manifest
     dns: DnsSpec | None
+    source_lists: SourceLists
 
 
 @dataclass(slots=True)
@@ -46,6 +48,8 @@ class Planned:
     warnings: list[str] = field(default_factory=list)
     # Why each Service of type LoadBalancer that is not ours is not.
     left_out: list[str] = field(default_factory=list)
+    # The same for those that nobody has told us to leave, which is always worth a warning.
+    left_alone: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,8 +125,10 @@ class _Planning:
 
     def _note_foreign(self, service: Manifest) -> None:
         spec = service.body.get("spec") or {}
-        if spec.get("type") == "LoadBalancer":
-            why = f'is left out, as {loadbalancer.ENABLED_ANNOTATION} is "false"'
+        if cause := loadbalancer.why_left_alone(service.body, default_class=True):
+            self._outcome.left_alone.append(service.describe(cause))
+        elif spec.get("type") == "LoadBalancer":
+            why = f'is left out, as {foreign.ENABLED_ANNOTATION} is "false"'
             if other := spec.get("loadBalancerClass"):
                 why = f"is left out, as its class is {other!r:.80} and not {loadbalancer.LOAD_BALANCER_CLASS}"
             self._outcome.left_out.append(service.describe(Problem("OtherClass", why)))
@@ -176,8 +182,8 @@ class _Planning:
         self._allocator.confirm(request.owner, holding)
 
         service = self._load_balancer_of(manifest)
-        remark = loadbalancer.left_to_kube_proxy(service.body) if service else None
-        warnings = list(dict.fromkeys(filter(None, (*plan.warnings, plan.unavailable, remark))))
+        remarks = loadbalancer.remarks_on(service.body) if service else ()
+        warnings = list(dict.fromkeys(filter(None, (*plan.warnings, plan.unavailable, *remarks))))
         if unassigned:
             message = f"its {' and '.join(unassigned)} address is not known: add the MaglevPools to the input"
             warnings.append(Problem("NoPool", message))
@@ -193,7 +199,13 @@ class _Planning:
         frontends = build_frontends(plan.backend_set)
         self._outcome.services.append(
             PlannedService(
-                manifest.namespace, manifest.name, plan.backend_set, frontends, manifest, applicant.spec.dns
+                manifest.namespace,
+                manifest.name,
+                plan.backend_set,
+                frontends,
+                manifest,
+                applicant.spec.dns,
+                SourceLists.of(applicant.spec),
             )
         )
 

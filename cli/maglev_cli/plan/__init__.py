@@ -53,7 +53,8 @@ def plan(
         add_movement(document, baseline.document)
 
     check_names(manifests, outcome)
-    if not outcome.services and not outcome.errors:
+    outcome.warnings += outcome.left_alone
+    if not (outcome.services or outcome.errors or outcome.left_alone):
         nothing = f"{', '.join(files)}: no MaglevService, and no Service of type LoadBalancer"
         outcome.warnings += outcome.left_out or [nothing]
     for warning in outcome.warnings:

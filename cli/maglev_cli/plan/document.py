@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from maglev.base.addresses import parse_address
+from maglev.planner.access import SourceLists
 from maglev.tables import digest_of, frontend_digest
 from maglev.tables.frontend import Frontend
 from maglev_cli.offline.planning import UNASSIGNED, PlannedService
@@ -20,6 +21,7 @@ def describe(services: Iterable[PlannedService]) -> Document:
                 "namespace": service.namespace,
                 "name": service.name,
                 "algorithm": str(service.backend_set.algorithm),
+                **_describe_sources(service.source_lists),
                 "digest": digest_of(service.frontends),
                 "frontends": [_describe_frontend(frontend) for frontend in service.frontends],
             }
@@ -35,6 +37,11 @@ def for_printing(document: Document, *, with_tables: bool) -> Document:
             if with_tables:
                 frontend["table"] = table.tolist()
     return document
+
+
+def _describe_sources(lists: SourceLists) -> Document:
+    named = {"sourceRanges": lists.allowed, "deniedSourceRanges": lists.denied}
+    return {name: list(ranges) for name, ranges in named.items() if ranges}
 
 
 def _describe_frontend(frontend: Frontend) -> Document:

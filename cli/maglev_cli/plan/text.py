@@ -1,16 +1,21 @@
 """A plan for people to read."""
 
+from maglev.base.listing import first_few
 from maglev.base.spans import span_text
 from maglev_cli.output import endpoint, print_columns, printable
 from maglev_cli.plan.document import Document
 
 _INDENT = "  "
+_RANGES_SHOWN = 8
 
 
 def print_plan(plan: Document) -> None:
     for service in plan["services"]:
         for frontend in service["frontends"]:
             print(f"{_title(service | frontend)}  {service['algorithm']}  digest {frontend['digest']}")
+            for verb, field in (("Admits only", "sourceRanges"), ("Denies", "deniedSourceRanges")):
+                if field in service:
+                    print(f"{_INDENT}{verb} {first_few(service[field], _RANGES_SHOWN)}")
             _print_backends(frontend)
             if "movement" in frontend:
                 _print_movement(frontend["movement"])

@@ -130,7 +130,10 @@ class BackendSet(WireModel):
     forwarding: Forwarding = Forwarding.GRE
     delivery: DeliveryMode | None = None
     external_traffic_policy: TrafficPolicy = TrafficPolicy.CLUSTER
-    source_ranges: tuple[str, ...] = ()
+    source_ranges: tuple[str, ...] = Field(
+        default=(),
+        description="The clients that are admitted: sourceRanges less deniedSourceRanges. Empty admits all.",
+    )
     health_check: HealthCheck | None = None
     ring_hash: RingSize = RingSize()
     anchors: tuple[Anchor, ...] = ()

@@ -35,8 +35,11 @@ MAX_BACKENDS = 131_072
 MAX_BACKENDS_PER_NAMESPACE = MAX_BACKENDS // 4
 MAX_OUTSIDE_HOSTS = 2_048
 MAX_OUTSIDE_HOSTS_PER_NAMESPACE = MAX_OUTSIDE_HOSTS // 4
+# Counted in backend sets, where a denied range takes up to one range for each bit of its prefix.
 MAX_SOURCE_RANGES = 65_536
 MAX_SOURCE_RANGES_PER_NAMESPACE = MAX_SOURCE_RANGES // 4
+# What a service may take past those limits to shut clients out. A node has room for that in every service.
+SPARE_SOURCE_RANGES = 128
 # On one node: a backend there, or under NAT anywhere, for each frontend.
 MAX_TARGETS = 65_536
 MAX_TARGETS_PER_NAMESPACE = MAX_TARGETS // 4

@@ -99,6 +99,7 @@ ServiceName = Annotated[StrictStr, Field(max_length=63, pattern=r"^[a-z0-9]([-a-
 Seconds = Annotated[StrictInt, Field(ge=1, le=3600)]
 Threshold = Annotated[StrictInt, Field(ge=1, le=100)]
 TableSize = Annotated[StrictInt, Field(ge=2, le=limits.MAX_TABLE_SIZE), AfterValidator(_check_prime)]
+DeniedRanges = Annotated[tuple[Cidr, ...], Field(max_length=limits.MAX_SOURCE_RANGES_PER_SERVICE)]
 RingPoints = Annotated[StrictInt, Field(ge=1, le=limits.MAX_RING_SIZE)]
 
 
@@ -389,11 +390,13 @@ class ServiceSpec(SpecModel):
         max_length=limits.MAX_SOURCE_RANGES_PER_SERVICE,
         description="The CIDRs that clients may come from. Empty allows all.",
     )
+    denied_source_ranges: DeniedRanges | None = Field(
+        default=None, description="The CIDRs whose clients are dropped, even if sourceRanges admits them."
+    )
     health_check: HealthCheckSpec | None = Field(
         default=None, description="Probes each backend from its node, in addition to the pod's readiness."
     )
 
-    # No default in the CRD: after a rollback, the first release's operator would refuse every spec.
     passive_health: StrictBool | None = Field(
         default=None,
         description="Whether a backend whose TCP handshakes fail, while others' succeed, is taken out for a"

@@ -1,6 +1,8 @@
 """Runs of numbers, such as ports or addresses, each as its first and its last."""
 
-from collections.abc import Iterable
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from operator import itemgetter
 
 Span = tuple[int, int]
 
@@ -28,3 +30,15 @@ def merged(spans: Iterable[Span]) -> list[Span]:
         else:
             result.append((first, last))
     return result
+
+
+def without(spans: Iterable[Span], holes: Sequence[Span]) -> list[Span]:
+    """The numbers of `spans` that are in none of `holes`. Both are as `merged` gives them."""
+    result: list[Span] = []
+    for first, last in spans:
+        start, index = first, bisect_left(holes, first, key=itemgetter(1))
+        while index < len(holes) and holes[index][0] <= last:
+            result.append((start, holes[index][0] - 1))
+            start, index = holes[index][1] + 1, index + 1
+        result.append((start, last))
+    return [(first, last) for first, last in result if first <= last]

@@ -17,6 +17,7 @@ from maglev.api.options import DeliveryMode, LoadSignal
 from maglev.api.service import BalanceBySpec, ServiceSpec
 from maglev.base.addresses import family_of
 from maglev.planner import checks
+from maglev.planner.access import SourceLists
 from maglev.planner.anchors import with_anchors
 from maglev.planner.endpoints import Candidate, CandidateReader
 from maglev.planner.factors import scaled
@@ -92,7 +93,7 @@ def plan_backend_set(
         forwarding=spec.forwarding,
         delivery=spec.delivery if spec.delivery is DeliveryMode.DIRECT else None,
         external_traffic_policy=spec.external_traffic_policy,
-        source_ranges=tuple(dict.fromkeys(spec.source_ranges)),
+        source_ranges=SourceLists.of(spec).admitted,
         health_check=HealthCheck.model_validate(spec.health_check.model_dump())
         if spec.health_check
         else None,

@@ -11,12 +11,13 @@ from maglev.api.service import ServiceSpec
 from maglev.base.addresses import Family, family_of
 from maglev.base.problems import Problem, Refused
 from maglev.base.schema import suggestion
-from maglev.planner import KubeObject
+from maglev.planner import KubeObject, foreign
+from maglev.planner.access import EVERY_CLIENT, SourceLists
+from maglev.planner.foreign import ENABLED_ANNOTATION, Verdict
 from maglev.planner.ports import families_of, ports_of, protocol_of, unserved_ports_of
 
 LOAD_BALANCER_CLASS = "maglev.lb/maglev"
 PREFIX = "maglev.lb/"
-ENABLED_ANNOTATION = f"{PREFIX}enabled"
 # Written by the operator.
 HELD_ANNOTATION = f"{PREFIX}held-addresses"
 
@@ -31,20 +32,14 @@ _TEXTS = (
     "externalTrafficPolicy",
 )
 _NUMBERS = ("tableSize", "warmUpSeconds", "slowStartSeconds", "idleTimeoutSeconds")
-_LISTS = ("addresses", "ipFamilies", "sourceRanges", "portRanges", "quicPorts")
+_LISTS = ("addresses", "ipFamilies", "portRanges", "quicPorts")
+_SOURCE_LISTS = ("sourceRanges", "deniedSourceRanges")
 _DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy", "dns", "quic")
 _SWITCHES = ("passiveHealth",)
-_OPTIONS = (*_TEXTS, *_NUMBERS, *_SWITCHES, *_LISTS, *_DOCUMENTS)
-_METALLB_OPTIONS = {"loadBalancerIPs": "addresses", "address-pool": "pool", "allow-shared-ip": "sharingKey"}
+_OPTIONS = (*_TEXTS, *_NUMBERS, *_SWITCHES, *_LISTS, *_SOURCE_LISTS, *_DOCUMENTS)
 # Later ones win.
 OPTION_OF_ANNOTATION = {
-    "kube-vip.io/loadbalancerIPs": "addresses",
-    "io.cilium/lb-ipam-ips": "addresses",
-    "lbipam.cilium.io/ips": "addresses",
-    "io.cilium/lb-ipam-sharing-key": "sharingKey",
-    "lbipam.cilium.io/sharing-key": "sharingKey",
-    **{f"metallb.universe.tf/{name}": option for name, option in _METALLB_OPTIONS.items()},
-    **{f"metallb.io/{name}": option for name, option in _METALLB_OPTIONS.items()},
+    **{key: setting.option for key, setting in foreign.ANNOTATIONS.items() if setting.option},
     **{PREFIX + option: option for option in _OPTIONS},
 }
 _SOURCE_RANGES_ANNOTATION = "service.beta.kubernetes.io/load-balancer-source-ranges"
@@ -52,6 +47,16 @@ _SOURCE_RANGES_ANNOTATION = "service.beta.kubernetes.io/load-balancer-source-ran
 
 def is_ours(service: KubeObject, *, default_class: bool) -> bool:
     """`default_class` adopts every Service with no class, except those annotated as not enabled."""
+    return _is_offered(service, default_class) and not foreign.problems(service, Verdict.LEFT_ALONE)
+
+
+def why_left_alone(service: KubeObject, *, default_class: bool) -> Problem | None:
+    """For a Service that would be ours by its class and annotations, but that only another can serve."""
+    causes = foreign.problems(service, Verdict.LEFT_ALONE) if _is_offered(service, default_class) else ()
+    return next((replace(each, message=f"{each.message}, so it is left alone") for each in causes), None)
+
+
+def _is_offered(service: KubeObject, default_class: bool) -> bool:
     spec = service.get("spec") or {}
     if spec.get("type") != "LoadBalancer":
         return False
@@ -73,10 +78,25 @@ def optional_families(service: KubeObject) -> tuple[Family, ...]:
     return families_of(service)[1:] if prefers and f"{PREFIX}ipFamilies" not in _annotations(service) else ()
 
 
-def left_to_kube_proxy(service: KubeObject) -> Problem | None:
-    if not (ports := unserved_ports_of(service)):
-        return None
-    return Problem("LeftToKubeProxy", f"{ports} is left to kube-proxy, as only TCP and UDP are balanced")
+def remarks_on(service: KubeObject) -> Iterator[Problem]:
+    """What the Service asks for and does not get, although it is served."""
+    if ports := unserved_ports_of(service):
+        yield Problem("LeftToKubeProxy", f"{ports} is left to kube-proxy, as only TCP and UDP are balanced")
+    if _kube_proxy_admits_more(service):
+        message = (
+            "kube-proxy serves the clients inside the cluster, and admits some that are shut out here. It"
+            " reads only loadBalancerSourceRanges, as a list to admit, and for each family apart:"
+            " use a NetworkPolicy for those clients, or a MaglevService"
+        )
+        yield Problem("OpenInsideCluster", message)
+    yield from foreign.problems(service, Verdict.IGNORED)
+
+
+def source_lists_of(service: KubeObject) -> SourceLists:
+    """As far as they can be read, whatever else is wrong with the Service."""
+    lists = {option: entries for option, entries, _ in _source_settings(service)}
+    read = SourceLists.read(*map(lists.get, _SOURCE_LISTS))
+    return read if _source_policy(service) else replace(read, is_complete=False)
 
 
 def setting_for(field: str) -> str:
@@ -86,9 +106,12 @@ def setting_for(field: str) -> str:
 
 def spec_of(service: KubeObject) -> ServiceSpec:
     """Raises Refused, naming the Service's own field or annotation."""
+    if unsupported := foreign.problems(service, Verdict.REFUSED):
+        raise Refused(*unsupported)
     document: dict[str, Any] = {"backends": [{"service": service["metadata"]["name"]}]}
     origins = {"backends": "metadata.name"}
-    for option, value, origin in (*_from_fields(service), *_from_annotations(_annotations(service))):
+    settings = (*_from_fields(service), *_source_settings(service), *_from_annotations(_annotations(service)))
+    for option, value, origin in settings:
         if value not in (None, []):
             document[option], origins[option] = value, origin
 
@@ -125,13 +148,42 @@ def _is_narrowed(service: KubeObject, document: Mapping[str, Any]) -> bool:
     return service["spec"].get("ipFamilyPolicy") == "PreferDualStack" and len(asked) == 1
 
 
+def _source_policy(service: KubeObject) -> str | None:
+    """The list that the Service's own ranges go into. None if its annotation says neither."""
+    policy = _annotations(service).get(foreign.SOURCE_RANGES_POLICY, "").strip().lower() or "allow"
+    return {"allow": "sourceRanges", "deny": "deniedSourceRanges"}.get(policy)
+
+
+def _own_ranges(service: KubeObject) -> list[str]:
+    # Kubernetes allows spaces around these.
+    return [each.strip() for each in service["spec"].get("loadBalancerSourceRanges") or ()]
+
+
+def _source_settings(service: KubeObject) -> Iterator[tuple[str, list[str], str]]:
+    """A later list replaces an earlier one, except that nothing takes a denial back."""
+    annotations = _annotations(service)
+    own, origin = _own_ranges(service), "spec.loadBalancerSourceRanges"
+    if not own:
+        own = _split(annotations.get(_SOURCE_RANGES_ANNOTATION, ""))
+        origin = f"metadata.annotations[{_SOURCE_RANGES_ANNOTATION}]"
+    if policy := _source_policy(service):
+        yield policy, own, origin
+    for option in _SOURCE_LISTS:
+        if entries := _split(annotations.get(PREFIX + option, "")):
+            earlier = own if option == policy == "deniedSourceRanges" else []
+            yield option, earlier + entries, f"metadata.annotations[{PREFIX}{option}]"
+
+
+def _kube_proxy_admits_more(service: KubeObject) -> bool:
+    own = SourceLists.read(_own_ranges(service), None).allowed
+    admitted: tuple[str, ...] = ()
+    for family in families_of(service) or (Family.IPV4,):
+        admitted += tuple(text for text in own if family_of(text) is family) or (EVERY_CLIENT[family],)
+    return source_lists_of(service).narrow(admitted) != admitted
+
+
 def _from_fields(service: KubeObject) -> Iterator[tuple[str, object, str]]:
     spec = service["spec"]
-    legacy_ranges = _annotations(service).get(_SOURCE_RANGES_ANNOTATION, "")
-    yield "sourceRanges", _split(legacy_ranges), f"metadata.annotations[{_SOURCE_RANGES_ANNOTATION}]"
-    # Kubernetes allows spaces around these.
-    ranges = [each.strip() for each in spec.get("loadBalancerSourceRanges") or ()]
-    yield "sourceRanges", ranges, "spec.loadBalancerSourceRanges"
     yield "addresses", _split(spec.get("loadBalancerIP") or ""), "spec.loadBalancerIP"
     yield "ipFamilies", list(families_of(service)), "spec.ipFamilies"
     yield "externalTrafficPolicy", spec.get("externalTrafficPolicy"), "spec.externalTrafficPolicy"
@@ -151,7 +203,7 @@ def _from_annotations(annotations: Mapping[str, str]) -> Iterator[tuple[str, obj
                 Problem("UnknownField", f"unknown annotation; {hint}", f"metadata.annotations[{key}]")
             )
     for key, option in OPTION_OF_ANNOTATION.items():
-        if text := annotations.get(key, "").strip():
+        if option not in _SOURCE_LISTS and (text := annotations.get(key, "").strip()):
             origin = f"metadata.annotations[{key}]"
             yield option, _decode(option, text, origin), origin
 

@@ -11,6 +11,7 @@ from http import HTTPStatus
 from maglev.api.backendset import BackendSet, BackendState, Port
 from maglev.api.options import HashOn
 from maglev.base.addresses import family_of
+from maglev.planner.access import for_kube_proxy
 from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, current_addresses
 from maglev_kube.api import Api, ApiError
 from maglev_kube.resources import ENDPOINT_SLICES, MAGLEV_SERVICES, SERVICES, Object
@@ -115,7 +116,7 @@ class InClusterServices:
                 _port(port, port.port) | {"targetPort": port.port} for port in spec.ports if not port.end_port
             ],
             "sessionAffinity": "ClientIP" if spec.hash_on is HashOn.CLIENT_IP else "None",
-            "loadBalancerSourceRanges": list(spec.source_ranges) or None,
+            "loadBalancerSourceRanges": for_kube_proxy(spec.source_ranges, spec.addresses) or None,
         }
         if service is None:
             fixed = {

@@ -10,7 +10,7 @@ from maglev.planner.loadbalancer import (
     HELD_ANNOTATION,
     current_addresses,
     is_ours,
-    left_to_kube_proxy,
+    remarks_on,
     setting_for,
     spec_of,
 )
@@ -111,17 +111,22 @@ class LoadBalancers:
             # Those who wait for the address use it at once, so it is shown when the nodes have it.
             if owned.status.addresses and not (programmed and programmed.reason == "Pending"):
                 addresses = owned.status.addresses
-        if ready and not refused and (remark := left_to_kube_proxy(service)):
-            ready = ready.model_copy(
-                update={"message": "; ".join(filter(None, (ready.message, remark.message)))}
-            )
-            if remark.message not in getattr(_our_condition(service), "message", ""):
-                uid = service["metadata"]["uid"]
-                self._recorder.record(
-                    SERVICES, key_of(service), uid, remark.reason, remark.message, warning=True
-                )
         if ready:
-            await self._write_status(service, addresses, ready)
+            await self._write_status(service, addresses, ready if refused else self._remarked(service, ready))
+
+    def _remarked(self, service: Object, ready: Condition) -> Condition:
+        """Each remark on the Service is in its condition for as long as it holds, and in one Event."""
+        remarks = list(remarks_on(service))
+        for remark in remarks:
+            if str(remark) not in getattr(_our_condition(service), "message", ""):
+                self._warn(service, remark)
+        return ready.model_copy(
+            update={"message": "; ".join(filter(None, (ready.message, *map(str, remarks))))}
+        )
+
+    def _warn(self, service: Object, problem: Problem) -> None:
+        uid = service["metadata"]["uid"]
+        self._recorder.record(SERVICES, key_of(service), uid, problem.reason, str(problem), warning=True)
 
     def _tell_of_undone_edit(self, edited: MaglevServiceView) -> None:
         agreed = self._agreed.pop(edited.key, None)

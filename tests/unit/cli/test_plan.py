@@ -204,3 +204,18 @@ def test_an_address_whose_pool_is_gone_is_named(plan):
     documents = web(1, addresses=[])
     documents[0]["status"] = {"addresses": ["198.51.100.1"]}
     assert "198.51.100.1 lies in none of the pools public" in plan([pool("203.0.113.0/28"), *documents]).err
+
+
+def test_ciliums_deny_list_is_shown_as_one_and_its_gateway_is_left_alone(maglev):
+    spec = {"type": "LoadBalancer", "ports": [{"port": 80}]}
+    shop = resource("Service", "shop", spec=spec | {"loadBalancerSourceRanges": ["192.0.2.0/24"]})
+    shop["metadata"]["annotations"] = {"service.cilium.io/src-ranges-policy": "deny"}
+    gateway = resource("Service", "gateway", spec=spec)
+    gateway["metadata"]["labels"] = {"io.cilium.gateway/owning-gateway": "outer"}
+
+    result = maglev("plan", "-f", "-", stdin=as_yaml([shop, gateway]))
+    [planned] = maglev("plan", "-f", "-", "-o", "json", stdin=as_yaml([shop, gateway])).json["services"]
+
+    assert "Denies 192.0.2.0/24" in result.out and "Admits only" not in result.out
+    assert "Cilium's own proxy serves it" in result.err
+    assert (planned["name"], planned["deniedSourceRanges"]) == ("shop", ["192.0.2.0/24"])

@@ -24,6 +24,7 @@ GOOD_SERVICES = [
     WEB | {"addresses": ["fe80::beef"]},
     WEB | {"tableSize": 1_048_573},
     WEB | {"sourceRanges": ["10.0.0.1/8", "::/0"]},
+    WEB | {"deniedSourceRanges": ["10.0.0.1/8", "2001:db8::1/128"]},
     WEB | {"pool": None, "ports": None, "tableSize": None, "healthCheck": None},
     WEB
     | {"algorithm": "RingHash", "ringHash": {"minSize": 262_144}, "hashOn": "ClientIP", "forwarding": "L2"},
@@ -119,6 +120,8 @@ BAD_SERVICES = [
     (WEB | {"ports": [{"port": 80, "servicePort": 70_000}]}, "spec.ports[0].servicePort", "1 to 65535"),
     (WEB | {"algorithm": "maglev"}, "spec.algorithm", "'Maglev'"),
     (WEB | {"sourceRanges": ["10.0.0.1"]}, "spec.sourceRanges[0]", "not a CIDR"),
+    (WEB | {"deniedSourceRanges": ["10.0.0.1"]}, "spec.deniedSourceRanges[0]", "not a CIDR"),
+    (WEB | {"deniedSourceRanges": ["10.0.0.0/8"] * 257}, "spec.deniedSourceRanges", "the limit is 256"),
     (WEB | {"ringHash": {"minSize": 9, "maxSize": 8}}, "spec.ringHash.minSize", "must not exceed"),
     (WEB | {"healthCheck": {"type": "HTTP", "path": "/\r\nX: y"}}, "spec.healthCheck.path", "must match"),
     (WEB | {"healthCheck": {"type": "HTTP", "host": "a\n"}}, "spec.healthCheck.host", "must match"),
