@@ -11,7 +11,7 @@ from maglev.base.addresses import Address
 from maglev.base.problems import Problem, Refused
 from maglev.protocol.sites import Offer, SiteReport, View, ZoneView
 from maglev.steering.answers import Candidate, gather
-from maglev.steering.regions import Geography, open_geography
+from maglev.steering.geography import Geography, open_geography
 from maglev.steering.resolution import Resolution, resolve
 from maglev_dns import metrics
 from maglev_dns.config import Files, ZoneWriter, write_files

@@ -19,13 +19,14 @@ from maglev.api import limits
 from maglev.api.zone import ZoneSpec
 from maglev.base.problems import Refused
 from maglev.steering.answers import gather
-from maglev.steering.regions import open_geography, region_of
+from maglev.steering.geography import open_geography
+from maglev.steering.regions import region_of
 from maglev_dns.config import ZoneWriter, write_files
 from maglev_dns.gdnsd import Gdnsd, RefusedError
 from tests.lab.harness.namespace import Namespace
 from tests.lab.harness.sites import addresses_in, query
 from tests.lab.harness.waiting import Background, wait_until
-from tests.unit.core.zones import DOMAIN, WWW, offer, report, write_geography, zone
+from tests.unit.core.zones import DOMAIN, WWW, offer, report, write_database, write_geography, zone
 
 PORT = 1053
 VIPS = {"fra": "192.0.2.80", "nyc": "198.51.100.80", "sin": "203.0.113.80"}
@@ -129,6 +130,26 @@ def test_a_prefix_goes_before_a_country_and_that_before_a_continent(server, tmp_
         *map(ip_address, ("10.1.0.1", "10.2.0.1", "10.2.7.1", "10.3.0.1", "10.4.0.1", "2001:db8:1::1"))
     ]
     assert [server.site_for(each)[0] for each in clients[:5]] == ["fra", "nyc", "fra", "sin", "sin"]
+    assert_agrees(server, spec, clients, open_geography(database))
+
+
+def test_odd_records_among_good_ones_are_read_as_gdnsd_reads_them(server, tmp_path):
+    records = [
+        {"registered_country": {"iso_code": "IS"}},
+        {"country": {"iso_code": "IS"}},
+        {"continent": {"code": "EU"}, "country": "IS"},
+        {"continent": {"code": "eu"}, "country": {"iso_code": "is"}},
+        {"continent": {"code": "XX"}, "country": {"iso_code": "IS"}},
+        {"continent": {"code": "EU"}, "country": {"iso_code": "IS"}},
+    ]
+    database = write_database(tmp_path / "odd.mmdb", {f"10.{n}.0.0/16": it for n, it in enumerate(records)})
+    regions = [
+        {"name": "europe", "sites": ["fra"], "continents": ["EU"]},
+        {"name": "atlantic", "sites": ["nyc"], "countries": ["IS"]},
+    ]
+    server.load(spec := zone(regions=regions), ONLY_SIN_ELSEWHERE, database)
+
+    clients = [ip_address(f"10.{n}.0.1") for n in range(len(records))]
     assert_agrees(server, spec, clients, open_geography(database))
 
 

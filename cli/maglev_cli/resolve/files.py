@@ -9,7 +9,7 @@ from maglev.base.problems import Refused
 from maglev.base.schema import suggestion
 from maglev.protocol.sites import SiteReport
 from maglev.steering.answers import gather
-from maglev.steering.regions import Geography, open_geography
+from maglev.steering.geography import Geography, open_geography
 from maglev.steering.resolution import Resolution, resolve
 from maglev_cli.offline.manifests import Manifests, read_manifests
 from maglev_cli.offline.planning import plan_manifests

@@ -1,36 +1,10 @@
 """Which region a client is in."""
 
-from collections.abc import Callable
 from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_network
-from pathlib import Path
-from typing import Any
-
-import maxminddb
 
 from maglev.api.zone import EMBEDDING_IPV4, TEREDO, Region, ZoneSpec
 from maglev.base.addresses import Address, Network
-
-# Gives an address's country and continent.
-Geography = Callable[[Address], tuple[str | None, str | None]]
-
-
-def open_geography(path: Path) -> Geography:
-    """Reads a MaxMind-format database. Raises ValueError."""
-    try:
-        reader = maxminddb.open_database(path)
-    except OSError as error:
-        raise ValueError(f"{path}: {error.strerror or error}") from None
-    except (maxminddb.InvalidDatabaseError, ValueError, TypeError):
-        raise ValueError(f"{path} is not a database in MaxMind's format") from None
-
-    def locate(address: Address) -> tuple[str | None, str | None]:
-        try:
-            record: Any = reader.get(address)
-            return record.get("country", {}).get("iso_code"), record.get("continent", {}).get("code")
-        except (maxminddb.InvalidDatabaseError, ValueError, AttributeError):
-            return None, None
-
-    return locate
+from maglev.steering.geography import Geography
 
 
 def region_of(

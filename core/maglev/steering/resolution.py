@@ -8,7 +8,8 @@ from maglev.base.problems import Problem, Refused
 from maglev.base.wire import WireModel
 from maglev.protocol.sites import SiteReport
 from maglev.steering.answers import Answer, Candidate, Standing, answers_for, gather, is_reserved
-from maglev.steering.regions import Geography, region_of
+from maglev.steering.geography import Geography
+from maglev.steering.regions import region_of
 
 
 class SiteAnswer(WireModel):

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.unit.cli.manifests import EXAMPLES, as_yaml, resource, web
-from tests.unit.core.zones import DOMAIN, SITES, WWW, ZONE, with_region, write_geography
+from tests.unit.core.zones import DOMAIN, SITES, WWW, ZONE, with_region, write_database, write_geography
 
 DNS = {"name": WWW}
 
@@ -78,6 +78,27 @@ def test_countries_need_the_database(resolve, tmp_path):
     assert resolve("--geo-database", database, **sites).json["region"] == "other"
     assert "ignored without --geo-database" in resolve(**sites).err
     assert "is not a database" in resolve("--geo-database", tmp_path / "nyc", **sites).err
+
+
+@pytest.mark.parametrize(
+    ("record", "said"),
+    [
+        ({"country_code": "US"}, "has the fields country_code"),
+        ({"country": "US", "continent": "NA"}, "has the fields continent, country"),
+        ({"country": {"iso_code": "US"}}, "has the fields country.iso_code"),
+        ({"autonomous_system_number": 64500}, "has the fields autonomous_system_number"),
+        ({"continent": {"code": "America"}, "country": {"iso_code": "USA"}}, "such as EU and DE"),
+        ("US", "has no fields"),
+    ],
+)
+def test_a_database_with_other_records_than_maxminds_is_refused(resolve, tmp_path, record, said):
+    database = write_database(tmp_path / "geo.mmdb", {"10.1.0.0/16": record})
+    result = resolve(
+        "--geo-database", database, nyc=site("198.51.100.80", 1, zone=with_region(countries=["US"]))
+    )
+
+    assert result.status != 0
+    assert "continent.code and country.iso_code" in result.err and said in result.err
 
 
 @pytest.mark.parametrize(

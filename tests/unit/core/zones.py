@@ -80,9 +80,16 @@ def report(*offers, serial=1, **fields):
 
 def write_geography(path, places):
     """`places` has the continent and the country of each prefix."""
+    records = {
+        prefix: {"continent": {"code": continent}, "country": {"iso_code": country}}
+        for prefix, (continent, country) in places.items()
+    }
+    return write_database(path, records)
+
+
+def write_database(path, records):
     writer = MMDBWriter(ip_version=6, ipv4_compatible=True, database_type="Test-Country")
-    for prefix, (continent, country) in places.items():
-        record = {"continent": {"code": continent}, "country": {"iso_code": country}}
+    for prefix, record in records.items():
         writer.insert_network(IPSet([prefix]), record)
     writer.to_db_file(str(path))
     return path
