@@ -19,7 +19,7 @@ START_SECONDS = 60
 # The least time that a replaced process gets to finish its TCP connections.
 GRACE_SECONDS = 0.5
 _OPTIONS = """options => {{
-listen => any
+listen => {listen}
 dns_port => {port}
 run_dir => {run}
 state_dir => {state}
@@ -37,12 +37,24 @@ class RefusedError(Exception):
     """gdnsd did not start on the files. One that was running goes on as before."""
 
 
+def _has_ipv6() -> bool:
+    """Where the kernel has none, gdnsd ends rather than listen on IPv4 alone."""
+    try:
+        socket.socket(socket.AF_INET6).close()
+    except OSError:
+        return False
+    return True
+
+
 class Gdnsd:
     def __init__(self, directory: Path, port: int) -> None:
         self.loaded: Files | None = None
         self._directory = directory
         self._options = _OPTIONS.format(
-            port=port, run=quoted(directory / "run"), state=quoted(directory / "state")
+            listen="any" if _has_ipv6() else "0.0.0.0",
+            port=port,
+            run=quoted(directory / "run"),
+            state=quoted(directory / "state"),
         )
         self._process: asyncio.subprocess.Process | None = None
         self._started_at = 0.0
