@@ -9,7 +9,6 @@ from e2e.test_announcing import serve
 from e2e.testbed.cluster import resource
 
 OUTAGE_SECONDS = 600
-READ_METRICS = "import urllib.request as u; print(u.urlopen('http://{}:9471/metrics').read().decode())"
 
 
 @pytest.mark.timeout(OUTAGE_SECONDS + 600, func_only=True)
@@ -19,6 +18,7 @@ def test_forwarding_and_announcing_outlast_it(cluster, release, tenant, client, 
     )
     vip = serve(tenant, "link")
     node_address = release.pods("agent")[0]["status"]["hostIP"]
+    token = release.secret("maglev-metrics", "token")
 
     def containers():
         pods = (pod for component in ("agent", "speaker", "operator") for pod in release.pods(component))
@@ -31,7 +31,7 @@ def test_forwarding_and_announcing_outlast_it(cluster, release, tenant, client, 
             client.run("ip", "neighbour", "flush", "to", vip)
             assert len(client.requests(vip, 60).pods) == 3
             time.sleep(max(0, min(20, ends - time.monotonic())))
-        metrics = client.run("python3", "-c", READ_METRICS.format(node_address))
+        metrics = client.run("curl", "-sS", "--oauth2-bearer", token, f"http://{node_address}:9471/metrics")
 
     assert (
         float(re.search(r"^maglev_agent_api_stale_seconds (\S+)", metrics, re.MULTILINE)[1])

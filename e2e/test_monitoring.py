@@ -6,17 +6,34 @@ import pytest
 
 from devtools import tools
 from e2e.testbed import ROOT
-from e2e.testbed.prometheus import DASHBOARD, Prometheus, filled_in
+from e2e.testbed.prometheus import DASHBOARD, NO_TOKEN, Prometheus, filled_in
 from e2e.testbed.release import CHART, is_ready
 from e2e.testbed.waiting import eventually
 
 
 @pytest.fixture(scope="module")
 def prometheus(release):
-    with Prometheus.watching(release) as prometheus:
+    with Prometheus.watching(release, also_without_token=True) as prometheus:
         pods = len(list(filter(is_ready, (*release.pods("agent"), *release.pods("operator")))))
-        eventually(lambda: len(prometheus.query("up == 1")) == pods, "every pod is scraped")
+        # After an installation, the kubelet takes up to a minute or two to give the pods the token.
+        eventually(lambda: len(prometheus.query("up == 1")) == pods, "every pod is scraped", timeout=150)
         yield prometheus
+
+
+def targets(prometheus, *, with_token):
+    active = prometheus.ask("targets")["activeTargets"]
+    return [each for each in active if each["scrapePool"].startswith(NO_TOKEN) != with_token]
+
+
+def test_prometheus_scrapes_with_the_monitors_token_and_is_refused_without(prometheus):
+    def outcomes(with_token):
+        found = targets(prometheus, with_token=with_token)
+        return {each["scrapeUrl"]: (each["health"], each["lastError"]) for each in found}
+
+    admitted = outcomes(with_token=True)
+    assert set(admitted.values()) == {("up", "")}
+    refused = dict.fromkeys(admitted, ("down", "server returned HTTP status 401 Unauthorized"))
+    eventually(lambda: outcomes(with_token=False) == refused, "every pod refuses a scrape with no token")
 
 
 @pytest.fixture
@@ -72,10 +89,11 @@ def test_every_dashboard_query_has_data_and_the_alerts_see_real_faults(
     }
 
 
-def test_the_pods_export_what_the_alerts_and_the_manual_name_and_promtool_approves(prometheus):
+def test_the_pods_export_what_the_alerts_and_the_manual_name_and_promtool_approves(prometheus, release):
+    token = release.secret("maglev-metrics", "token")
     exported = set()
-    for target in prometheus.ask("targets")["activeTargets"]:
-        text = prometheus.host.run("curl", "-sS", target["scrapeUrl"])
+    for target in targets(prometheus, with_token=True):
+        text = prometheus.host.run("curl", "-sS", "--oauth2-bearer", token, target["scrapeUrl"])
         exported |= set(re.findall(r"^# TYPE (\w+)", text, re.MULTILINE))
         prometheus.host.engine.run(tools.path("promtool"), "check", "metrics", stdin=text)
 

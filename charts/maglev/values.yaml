@@ -49,6 +49,9 @@ rbac:
   aggregateToUserRoles: true
 
 monitoring:
+  # A Secret in the release's namespace whose `token` scrapers must send as a bearer token.
+  # If empty, the chart makes the Secret maglev-metrics, and the operator puts a random token into it.
+  tokenSecret: ""
   # These two need the Prometheus Operator's CRDs.
   podMonitors: false
   alerts: false

@@ -16,6 +16,8 @@ from e2e.testbed.release import CHART, Release
 from e2e.testbed.waiting import eventually
 
 DASHBOARD = json.loads((CHART / "files/dashboard.json").read_text())
+# Begins the names of the jobs that scrape with no token.
+NO_TOKEN = "no-token"
 _ADDRESS = "127.0.0.1:9090"
 _RELABELING_FIELDS = {"sourceLabels": "source_labels", "targetLabel": "target_label"}
 
@@ -26,15 +28,18 @@ class Prometheus:
 
     @classmethod
     @contextmanager
-    def watching(cls, release: Release, site: str = "") -> Iterator["Prometheus"]:
+    def watching(
+        cls, release: Release, site: str = "", *, also_without_token: bool = False
+    ) -> Iterator["Prometheus"]:
         values = f"--set=monitoring.podMonitors=true,monitoring.alerts=true,site={site}"
         rendered = release.helm("template", "maglev", CHART, values, "--show-only=templates/monitoring.yaml")
         *monitors, rules = filter(None, yaml.safe_load_all(rendered))
         with release.cluster.host("prometheus") as host:
+            jobs = [_scrape_config(monitor, release, host) for monitor in monitors]
             configuration = {
                 "global": {"scrape_interval": "2s", "evaluation_interval": "2s"},
                 "rule_files": ["rules.yaml"],
-                "scrape_configs": [_scrape_config(monitor, release, host) for monitor in monitors],
+                "scrape_configs": [*jobs, *map(_without_token, jobs if also_without_token else ())],
             }
             host.run("tee", "/tmp/rules.yaml", stdin=yaml.safe_dump(rules["spec"]))
             host.run("tee", "/tmp/prometheus.yaml", stdin=yaml.safe_dump(configuration))
@@ -91,6 +96,10 @@ def filled_in(query: str, namespace: str) -> str:
     return re.sub(r"\$(\w+)", lambda variable: values[variable[1]], query)
 
 
+def _without_token(job: Manifest) -> Manifest:
+    return {"job_name": f"{NO_TOKEN}/{job['job_name']}", "static_configs": job["static_configs"]}
+
+
 def _scrape_config(monitor: Manifest, release: Release, host: Client) -> Manifest:
     """Also routes the host to each pod that it is to scrape."""
     [endpoint] = monitor["spec"]["podMetricsEndpoints"]
@@ -110,7 +119,10 @@ def _scrape_config(monitor: Manifest, release: Release, host: Client) -> Manifes
             host.route(address, [release.cluster.node(spec["nodeName"])])
         labels = {"pod": pod["metadata"]["name"], "__meta_kubernetes_pod_node_name": spec["nodeName"]}
         targets.append({"targets": [f"{address}:{port}"], "labels": labels})
+    authorization = endpoint["authorization"]
+    token = release.secret(**authorization["credentials"])
     return {
+        "authorization": {"type": authorization["type"], "credentials": token},
         "job_name": f"{monitor['metadata']['namespace']}/{monitor['metadata']['name']}",
         "static_configs": targets,
         "relabel_configs": [

@@ -1,5 +1,6 @@
 """Maglev on the cluster: this checkout's image and chart, installed by Helm."""
 
+import base64
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -93,6 +94,14 @@ class Release:
     def name_servers_objects(self) -> set[str]:
         kinds = "deployments,services,maglevservices,maglevbackendsets,configmaps"
         return {each for each in self.kubectl("get", kinds, "--output=name").split() if "maglev-dns" in each}
+
+    def secret(self, name: str, key: str) -> str:
+        """Waits until the Secret has that field."""
+        encoded = eventually(
+            lambda: self.kubectl("get", f"secret/{name}", f"--output=jsonpath={{.data.{key}}}"),
+            f"the Secret {name} has {key}",
+        )
+        return base64.b64decode(encoded).decode()
 
     def uninstall(self) -> None:
         self.helm("uninstall", "maglev", "--wait", timeout_option(180))

@@ -18,7 +18,7 @@ from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT, REPORTS_PURPOSE, I
 from maglev_dns import metrics
 from maglev_dns.knowledge import Knowledge
 from maglev_dns.settings import NameServerSettings
-from maglev_kube.listening import listening, note_signed
+from maglev_kube.listening import listening, mark_authenticated
 
 TIMEOUT_SECONDS = 2.5
 MAX_REQUEST_BYTES = 8192
@@ -62,7 +62,10 @@ class Exchange:
         self._authenticator.use_keys(keys)
 
     def listening(self) -> AbstractAsyncContextManager[None]:
-        return listening(REPORTS_PORT, [web.post(REPORTS_PATH, self._answer)], MAX_REQUEST_BYTES)
+        routes = [web.post(REPORTS_PATH, self._answer)]
+        return listening(
+            REPORTS_PORT, routes, metrics.MALFORMED_REQUESTS.inc, max_request_bytes=MAX_REQUEST_BYTES
+        )
 
     async def _answer(self, request: web.Request) -> web.Response:
         if self._authenticator is None:
@@ -75,7 +78,7 @@ class Exchange:
             return web.Response(status=HTTPStatus.FORBIDDEN, text=str(error), headers=error.headers)
         except ValidationError:
             return web.Response(status=HTTPStatus.BAD_REQUEST, text="the request cannot be read")
-        note_signed(request)
+        mark_authenticated(request)
         if (knowledge := self._zones.get(inquiry.domain)) is None:
             return web.Response(status=HTTPStatus.NOT_FOUND, text=f"it has no zone {inquiry.domain}")
         news = knowledge.tell(inquiry.known, time.monotonic()).model_dump_json(exclude_defaults=True)

@@ -19,6 +19,9 @@ REFUSED_MESSAGES = Counter(
     ["kind"],
     registry=_REGISTRY,
 )
+MALFORMED_REQUESTS = Counter(
+    _PREFIX + "malformed_requests", "HTTP requests that were invalid or cut short.", registry=_REGISTRY
+)
 CHANGE_SECONDS = Histogram(
     _PREFIX + "change_duration_seconds",
     "Time to bring changed answers into service.",

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from maglev.base.waiting import wait_at_most
 from maglev.base.wire import WireModel
 from maglev.protocol.sites import STATUS_PORT, SiteReport
-from maglev_dns import status
+from maglev_dns import metrics, status
 from maglev_dns.answering import Answering
 from maglev_dns.exchange import Exchange, ExchangeError
 from maglev_dns.following import Follower
@@ -36,6 +36,7 @@ class Saved(WireModel):
 class NameServer:
     def __init__(self, settings: NameServerSettings, source: Source) -> None:
         self._site = settings.site
+        self._token_file = settings.metrics_token_file
         self._source = source
         self._saved = settings.work_path / "saved.json"
         self._inputs = Inputs()
@@ -47,10 +48,11 @@ class NameServer:
         self._tasks = asyncio.TaskGroup()
 
     async def run(self) -> None:
+        routes = status.routes(self._answering, self._token_file)
         try:
             async with (
                 aclosing(self._exchange),
-                listening(STATUS_PORT, status.routes(self._answering)),
+                listening(STATUS_PORT, routes, metrics.MALFORMED_REQUESTS.inc),
                 self._exchange.listening(),
                 self._tasks,
             ):

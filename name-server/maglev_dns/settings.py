@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 from maglev.api.naming import Label
 from maglev.base.schema import ObjectName
 from maglev.protocol.sites import SITES_SECRET
+from maglev_kube.endpoints import TOKEN_FILE
 
 # Unprivileged. The Service maps port 53 to it.
 GDNSD_PORT = 1053
@@ -21,6 +22,8 @@ class NameServerSettings(BaseModel):
     namespace: str = "maglev-system"
     # The Secret with the key that all sites share.
     sites_secret: ObjectName = SITES_SECRET
+    # The token that scrapers, the operator and `maglev resolve` must send.
+    metrics_token_file: Path = TOKEN_FILE
     # A MaxMind-format database, for regions that name countries or continents.
     geo_database: Path | None = None
     # For gdnsd's files, and for what a restarted container goes on from.

@@ -2,6 +2,7 @@
 
 import hashlib
 from http import HTTPStatus
+from pathlib import Path
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -11,18 +12,10 @@ from maglev.base.problems import Refused
 from maglev.protocol.sites import RESOLVE_PATH, VIEW_PATH
 from maglev_dns import metrics
 from maglev_dns.answering import Answering
+from maglev_kube.endpoints import health_routes, token_route
 
 
-def routes(answering: Answering) -> list[web.RouteDef]:
-    async def healthz(_: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
-
-    async def readyz(_: web.Request) -> web.Response:
-        # Old answers are better than none.
-        if answering.gdnsd.is_running:
-            return web.Response(text="ok\n")
-        return web.Response(status=HTTPStatus.SERVICE_UNAVAILABLE, text=f"{answering.view().fault}\n")
-
+def routes(answering: Answering, token_file: Path) -> list[web.RouteDef]:
     async def page(_: web.Request) -> web.Response:
         statistics = await answering.gdnsd.statistics() if answering.gdnsd.is_running else {}
         body = metrics.page(answering.view(), answering.own_offers(), statistics)
@@ -43,11 +36,9 @@ def routes(answering: Answering) -> list[web.RouteDef]:
             return web.Response(status=HTTPStatus.NOT_FOUND, text=str(error))
         return web.json_response(text=found.model_dump_json())
 
-    handlers = {
-        "/healthz": healthz,
-        "/readyz": readyz,
-        "/metrics": page,
-        VIEW_PATH: view,
-        RESOLVE_PATH: resolve,
-    }
-    return [web.get(path, handler) for path, handler in handlers.items()]
+    pages = {"/metrics": page, VIEW_PATH: view, RESOLVE_PATH: resolve}
+    return [
+        # Old answers are better than none, so it is ready as long as gdnsd runs.
+        *health_routes(lambda: answering.gdnsd.is_running),
+        *(token_route(path, handler, token_file) for path, handler in pages.items()),
+    ]

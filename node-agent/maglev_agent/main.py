@@ -24,9 +24,10 @@ from maglev_agent.report.metrics import Metrics
 from maglev_agent.report.server import HttpEndpoints
 from maglev_agent.settings import AgentSettings, SettingsError
 from maglev_agent.startup import Startup
-from maglev_agent.uninstall import finished_routes, uninstall
+from maglev_agent.uninstall import uninstall
 from maglev_kube.api import Api
 from maglev_kube.connection import NoCredentialsError
+from maglev_kube.endpoints import health_routes
 from maglev_kube.listening import listening
 from maglev_kube.logs import configure_logging
 from maglev_kube.memory import tune_collector
@@ -44,14 +45,17 @@ async def run_agent(settings: AgentSettings, source: Source) -> None:
     metrics = Metrics(startup.reporter, source, firewall, health)
     inspector = Inspector(settings, source, startup.reporter, startup.inspected)
     endpoints = HttpEndpoints(startup.reporter, startup.authenticator, source, metrics, inspector.reply_to)
-    routes = [*endpoints.routes(), web.post(CLAIMS_PATH, startup.take_claims)]
+    routes = [*endpoints.routes(settings.metrics_token_file), web.post(CLAIMS_PATH, startup.take_claims)]
 
     def on_change(wanted: Wanted) -> None:
         startup.update(wanted)
         checks.update(wanted)
 
     # Listening comes first, so that a second agent on the node stops before it touches anything.
-    async with listening(settings.port, routes), asyncio.TaskGroup() as tasks:
+    async with (
+        listening(settings.port, routes, metrics.count_malformed_request),
+        asyncio.TaskGroup() as tasks,
+    ):
         log.info("agent %s on node %s, port %d", version("maglev-lb"), settings.node_name, settings.port)
         for work in (startup.run(), firewall.run(), checks.run(), source.run(on_change), inspector.run()):
             tasks.create_task(work)
@@ -74,7 +78,8 @@ async def _run_in_cluster(settings: AgentSettings) -> None:
 async def _uninstall(settings: AgentSettings, *, wait: bool) -> None:
     await uninstall(settings)
     if wait:
-        async with listening(settings.port, finished_routes()):
+        # A DaemonSet cannot finish, so its readiness is what tells that every node is clean.
+        async with listening(settings.port, health_routes(lambda: True)):
             await asyncio.Event().wait()
 
 

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from maglev.protocol.keys import KEYS_SECRET
 from maglev_agent.paths import INSPECTION_SOCKET
+from maglev_kube.endpoints import TOKEN_FILE
 
 MAX_TABLE_ENTRIES = 2**27
 
@@ -53,6 +54,9 @@ class AgentSettings(NodeSettings):
 
     port: int = Field(9471, ge=1, le=65535)
     """The TCP and UDP port of every agent. Its variable is MAGLEV_AGENT_PORT, shared with the operator."""
+
+    metrics_token_file: Path = TOKEN_FILE
+    """The token that scrapers must send."""
 
     pin_path: Path = Path("/sys/fs/bpf/maglev")
     """Where programs and maps are pinned, so that they outlive the agent."""

@@ -2,8 +2,6 @@
 
 import logging
 
-from aiohttp import web
-
 from maglev_agent.dataplane import pins
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.settings import AgentSettings
@@ -18,12 +16,3 @@ async def uninstall(settings: AgentSettings) -> None:
     pins.remove_all(settings.pin_path)
     await Firewall().remove()
     log.info("removed the data plane, its pins in %s and the nftables table", settings.pin_path)
-
-
-def finished_routes() -> list[web.RouteDef]:
-    """A DaemonSet cannot finish, so its readiness is what tells that every node is clean."""
-
-    async def finished(_: web.Request) -> web.Response:
-        return web.Response(text="uninstalled\n")
-
-    return [web.get("/healthz", finished), web.get("/readyz", finished)]

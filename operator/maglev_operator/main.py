@@ -19,6 +19,7 @@ from maglev_kube.memory import tune_collector
 from maglev_operator.leader import lead
 from maglev_operator.runtime import metrics
 from maglev_operator.runtime.lease import Election
+from maglev_operator.runtime.metrics_token import keep_metrics_token
 from maglev_operator.runtime.server import serving
 from maglev_operator.settings import OperatorSettings, OperatorSettingsError, read_settings
 from maglev_operator.watch.cluster import WatchedCluster
@@ -57,6 +58,8 @@ async def _operate(settings: OperatorSettings) -> None:
         async def reconcilers() -> None:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(cluster.run())
+                if settings.metrics_token_secret is None:
+                    tasks.create_task(keep_metrics_token(api, settings.namespace))
                 await cluster.wait_until_synced()
                 await election.run(lambda: lead(api, settings, cluster, identity))
 

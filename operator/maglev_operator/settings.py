@@ -1,9 +1,12 @@
 """The operator's settings. Each is read from the environment variable MAGLEV_<NAME>."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from maglev_kube.endpoints import TOKEN_FILE
 
 
 class OperatorSettingsError(Exception):
@@ -19,6 +22,10 @@ class OperatorSettings(BaseModel):
     pod_name: str | None = None
     # A Secret of the user's own that holds the cluster key. Without one, the operator makes its own.
     keys_secret: str | None = None
+    # A Secret of the user's own that holds the metrics token. Without one, the operator fills the chart's.
+    metrics_token_secret: str | None = None
+    # The token that scrapers must send, and that the operator sends to the name servers.
+    metrics_token_file: Path = TOKEN_FILE
     # Where agents answer for their reports.
     agent_port: int = Field(9471, ge=1, le=65535)
     # Where /metrics, /healthz and /readyz are served. The default is every address.

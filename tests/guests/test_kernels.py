@@ -42,8 +42,7 @@ def test_on_linux_5_10_the_agent_says_why_it_cannot_run(guests, new_lab, lockabl
     problem = lab.operator.failure(node)
     print(problem)
     assert "Linux 5.10" in problem and cause in problem and "Linux 6.1 or later" in problem
-    status, page = node.http("/readyz")
-    assert status == 503 and problem in page
+    assert node.http("/readyz") == (503, "not ready\n")
     assert "Traceback" not in node.log_file.read_text()
 
 

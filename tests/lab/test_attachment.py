@@ -121,8 +121,7 @@ def test_where_xdp_is_asked_for_another_program_is_reported_and_never_displaced(
 
     lab.wait_until(lambda: "another XDP program" in " ".join(lab.report(node).problems), "the node says so")
     assert [attachment.mode for attachment in lab.report(node).attachments] == [None]
-    status, reason = node.http("/readyz")
-    assert status == 503 and "another XDP program" in reason
+    assert node.http("/readyz") == (503, "not ready\n")
     assert attached_xdp(node) == foreign
 
     node.ip(f"link set eth0 {'xdpgeneric' if mode == 'generic' else 'xdpdrv'} off")

@@ -1,6 +1,7 @@
 """The agent's HTTP port, which anyone who can reach the node can call."""
 
 import select
+import sys
 import zlib
 from contextlib import ExitStack, suppress
 
@@ -9,11 +10,12 @@ import pytest
 from devtools import tools
 from maglev.protocol.auth import Authenticator
 from maglev.protocol.keys import ClusterKeys
-from maglev_kube.listening import MOST_STRANGERS
+from maglev_kube.listening import MAX_UNAUTHENTICATED_CONNECTIONS
 from tests.lab.harness.client import dial
 from tests.lab.harness.herd import Herd
 from tests.lab.harness.kubernetes import KEYS
-from tests.lab.harness.node import AGENT_PORT
+from tests.lab.harness.node import AGENT_PORT, ENTRY
+from tests.malformed_http import send_malformed_requests
 
 
 def test_health_is_open_and_readiness_waits_for_a_first_view(new_lab):
@@ -24,18 +26,20 @@ def test_health_is_open_and_readiness_waits_for_a_first_view(new_lab):
     node.start_agent()
     lab.wait_until(node.agent_listens, "the agent listens")
 
-    assert node.http("/healthz")[0] == 200
-    status, reason = node.http("/readyz")
-    assert status == 503 and "does not exist yet" in reason
+    assert node.http("/healthz", headers={}) == (200, "ok\n")
+    assert node.http("/readyz", headers={}) == (503, "not ready\n")
+    for path in ("/v1/report", "/v1/inspect", "/v1/claims"):
+        status, text = node.http(path, b"", headers={})
+        assert status == 503 and node.view_file.name not in text
     assert node.metric("maglev_agent_ready") == 0
 
     node.watching = True
     lab.add_service(lab.add_pods(1))
-    assert node.http("/readyz")[0] == 200
+    assert node.http("/readyz", headers={}) == (200, "ok\n")
     assert node.metric("maglev_agent_ready") == 1
 
 
-@pytest.mark.parametrize("path", ["/v1/report", "/v1/claims"])
+@pytest.mark.parametrize("path", ["/v1/report", "/v1/inspect", "/v1/claims"])
 def test_a_request_without_the_clusters_signature_is_refused(lab, path):
     node = lab.nodes[0]
     other_cluster = Authenticator(ClusterKeys(b"x" * 32), "operator")
@@ -62,6 +66,33 @@ def test_metrics_count_traffic_name_no_client_and_pass_promtool(lab):
     page = node.http("/metrics")[1]
     assert lab.client.addresses[0] not in page
     node.run(tools.path("promtool"), "check", "metrics", stdin=page)
+
+
+def test_metrics_name_a_service_only_to_those_with_the_token(lab):
+    node = lab.nodes[0]
+    service = lab.add_service([lab.add_pod(node)])
+
+    assert service.name in node.http("/metrics")[1]
+    for headers in ({}, {"Authorization": "Bearer wrong"}):
+        assert node.http("/metrics", headers=headers) == (401, "this needs the metrics token\n")
+
+
+def test_malformed_requests_are_counted_and_not_logged(lab):
+    node = lab.nodes[0]
+    sent = send_malformed_requests(lambda: dial(node, "127.0.0.1", AGENT_PORT))
+
+    assert "Traceback" not in node.log_file.read_text()
+    assert node.metric("maglev_agent_malformed_requests_total") == sent
+
+
+def test_an_agent_serves_ipv4_where_the_kernel_has_no_ipv6(new_lab):
+    lab = new_lab(nodes=1)
+    (node,) = lab.nodes
+    node.start_agent(entry=("-m", "tests.lab.harness.without_ipv6", sys.executable, *ENTRY))
+    service = lab.add_service(lab.add_pods(1))
+
+    assert lab.client.get(service.vip).pod == service.pods[0].name
+    assert node.metric("maglev_agent_ready") == 1
 
 
 def crowd(node, count, opening=b""):
@@ -95,13 +126,15 @@ def test_a_compressed_body_is_refused_unread(lab):
 @pytest.mark.parametrize(
     ("count", "opening", "most_left"),
     [
-        (3000, b"", MOST_STRANGERS),
-        (3000, b"GET /met", MOST_STRANGERS),
+        (3000, b"", MAX_UNAUTHENTICATED_CONNECTIONS),
+        (3000, b"GET /met", MAX_UNAUTHENTICATED_CONNECTIONS),
         (30, unfinished_post(bytes(4_000_000)), 4),
     ],
     ids=["idle", "slow", "large"],
 )
-def test_claims_and_reports_get_through_a_crowd_of_strangers(lab, count, opening, most_left):
+def test_claims_and_reports_get_through_a_crowd_of_unauthenticated_connections(
+    lab, count, opening, most_left
+):
     service = lab.add_service(lab.add_pods(3), connectionTracking="None")
     with Herd(lab, service.vips, 60) as herd, ExitStack() as stack:
         callers = [stack.enter_context(each) for each in crowd(lab.nodes[0], count, opening)]

@@ -13,7 +13,7 @@ from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT
 from maglev_dns.exchange import Exchange, ExchangeError
 from maglev_dns.knowledge import Knowledge
 from maglev_dns.settings import NameServerSettings
-from maglev_kube.listening import MOST_STRANGERS, listening
+from maglev_kube.listening import MAX_UNAUTHENTICATED_CONNECTIONS, listening
 from tests.lab.harness.namespace import Namespace
 from tests.lab.harness.sites import Host
 from tests.unit.core.zones import DOMAIN, offer, report, zone
@@ -134,7 +134,10 @@ def test_the_key_is_replaced_in_three_steps_with_the_sites_one_step_apart(run):
 
 def test_connections_that_only_wait_neither_pile_up_nor_keep_a_site_out(run):
     async def test(sites):
-        crowd = [await asyncio.open_connection(FRA, REPORTS_PORT) for _ in range(MOST_STRANGERS + 20)]
+        crowd = [
+            await asyncio.open_connection(FRA, REPORTS_PORT)
+            for _ in range(MAX_UNAUTHENTICATED_CONNECTIONS + 20)
+        ]
         await sites.read()
         ended = sum(bool(reader.at_eof() or reader.exception()) for reader, _ in crowd)
         for _, writer in crowd:

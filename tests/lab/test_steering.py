@@ -3,9 +3,11 @@
 import json
 import re
 import socket
+import sys
 import threading
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import dns.rcode
 import pytest
@@ -13,7 +15,7 @@ import pytest
 from devtools import tools
 from devtools.process import run
 from maglev.api.zone import ZoneSpec
-from maglev.protocol.sites import REPORTS_PORT, STATUS_PORT
+from maglev.protocol.sites import REPORTS_PORT, RESOLVE_PATH, STATUS_PORT, VIEW_PATH
 from maglev_cli.live.doctor.delegation import diagnose_delegation
 from maglev_cli.live.doctor.zones import diagnose_status
 from maglev_dns.settings import GDNSD_PORT
@@ -22,6 +24,7 @@ from tests.lab.harness.client import Connection, dial
 from tests.lab.harness.kubernetes import NAMESPACE
 from tests.lab.harness.sites import DOMAIN, KEY, WWW, Internet, addresses_in, query
 from tests.lab.harness.waiting import wait_until
+from tests.malformed_http import exchange, send_malformed_requests
 
 
 @pytest.fixture(scope="module")
@@ -340,6 +343,52 @@ def test_only_queries_and_reports_pass_the_vip_and_promtool_approves_of_the_metr
     with pytest.raises((TimeoutError, ConnectionError)):
         dial(internet.europe, internet.fra.name_servers[0], STATUS_PORT, socket.SOCK_STREAM, timeout=0.3)
     run(tools.path("promtool"), "check", "metrics", stdin=internet.fra.page("/metrics"))
+
+
+def test_a_name_server_tells_nothing_without_the_token_and_only_counts_malformed_requests(internet):
+    fra = internet.fra
+
+    def connect(port):
+        return dial(fra.name_server_pod.host, "127.0.0.1", port)
+
+    def get(path):
+        request = f"GET {path} HTTP/1.0\r\n\r\n".encode()
+        return exchange(connect(STATUS_PORT), request).partition(b"\r\n\r\n")[2]
+
+    for path in ("/metrics", VIEW_PATH, f"{RESOLVE_PATH}?name={WWW}&client=192.0.2.1"):
+        assert "lb.example.com" in fra.page(path)
+        assert get(path) == b"this needs the metrics token\n"
+    assert get("/healthz") == get("/readyz") == b"ok\n"
+
+    sent = sum(send_malformed_requests(partial(connect, port)) for port in (STATUS_PORT, REPORTS_PORT))
+    assert "Traceback" not in fra.log_file.read_text()
+    assert int(re.search(r"\nmaglev_dns_malformed_requests_total (\d+)", fra.page("/metrics"))[1]) >= sent
+
+
+def test_gdnsd_gives_neither_its_zone_nor_its_hosts_name(internet):
+    def dig(*arguments):
+        return internet.europe.dig(internet.fra.name_servers[0], *arguments)
+
+    for name in ("version.bind", "hostname.bind", "id.server"):
+        assert dig("+short", "CH", "TXT", name) == '"maglev"\n'
+    assert "NSID" not in dig("+nsid", WWW)
+    assert "Transfer failed" in dig("AXFR", DOMAIN)
+
+
+def test_a_name_server_starts_where_the_kernel_has_no_ipv6(internet):
+    fra = internet.fra
+    pod = fra.lab.add_pod(fra.lab.nodes[0])
+    process = fra.spawn_name_server(pod, sys.executable, "-m", "tests.lab.harness.without_ipv6")
+    try:
+        wait_until(lambda: pod.host.run("ss", "-Hlnu", f"sport = {GDNSD_PORT}"), "gdnsd listens")
+        assert addresses_in(query(pod.host, "127.0.0.1", port=GDNSD_PORT))
+        assert exchange(dial(pod.host, "127.0.0.1", STATUS_PORT), b"GET /healthz HTTP/1.0\r\n\r\n").endswith(
+            b"ok\n"
+        )
+        assert pod.host.run("ss", "-Hlntu6", f"sport = {GDNSD_PORT} or sport = {STATUS_PORT}") == ""
+    finally:
+        process.kill()
+        process.wait()
 
 
 def test_the_doctor_compares_the_delegation_with_the_zone(internet):

@@ -41,9 +41,10 @@ def test_the_manual_builds_the_image_that_the_chart_runs():
 
 def test_the_manifest_has_no_secret_and_none_of_helms_hooks(built):
     text = (built / "maglev.yaml").read_text()
-    kinds = {each["kind"] for each in yaml.safe_load_all(text)}
+    by_kind = {each["kind"]: each for each in yaml.safe_load_all(text)}
 
-    assert "Deployment" in kinds and not kinds & {"Secret", "Job"}
+    assert "Deployment" in by_kind and "Job" not in by_kind
+    assert not by_kind["Secret"].keys() & {"data", "stringData"}
     assert "helm.sh/hook" not in text
 
 

@@ -56,7 +56,8 @@ def test_helm_finds_nothing_to_complain_of():
 
 def test_rendering_twice_gives_the_same_bytes_and_no_secret():
     assert template() == template()
-    assert "Secret" not in {kind for kind, _ in render()}
+    [secret] = (each for (kind, _), each in render().items() if kind == "Secret")
+    assert not secret.keys() & {"data", "stringData"}
 
 
 def test_the_chart_has_the_projects_version():
@@ -230,7 +231,7 @@ def test_the_agent_can_only_read():
     [("maglev-agent", {"list", "watch"}), ("maglev-operator", {"get", "list", "watch", "patch"})],
 )
 def test_with_a_secret_of_the_users_no_other_can_be_touched(program, verbs):
-    objects = render(keysSecret="mine")
+    objects = render(keysSecret="mine", monitoring={"tokenSecret": "my-token"})
     on_secrets = [rule for rule in rules(objects, program) if "secrets" in rule["resources"]]
 
     assert [rule.get("resourceNames") for rule in on_secrets] == [["mine"]]

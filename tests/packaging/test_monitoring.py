@@ -8,6 +8,8 @@ import yaml
 
 from devtools import tools
 from devtools.process import CommandError, run
+from maglev_kube.endpoints import TOKEN_FILE
+from maglev_operator.runtime.metrics_token import TOKEN_SECRET
 from tests.packaging.test_chart import CHART, ROOT, pods, render
 
 EVERYTHING = {"podMonitors": True, "alerts": True, "dashboard": True}
@@ -37,6 +39,23 @@ def test_a_monitor_selects_just_its_pods_at_a_port_that_they_have(objects, name)
     assert list(selected) == [name]
     assert monitor["spec"]["podMetricsEndpoints"][0]["port"] in ports
     assert monitor["metadata"]["labels"]["release"] == "prometheus"
+
+
+@pytest.mark.parametrize(("given", "secret"), [("", "maglev-metrics"), ("123", "123")])
+def test_each_monitor_sends_the_token_that_its_pods_mount(given, secret):
+    objects = render(site="fra", monitoring={"podMonitors": True, "tokenSecret": given})
+
+    assert {name for kind, name in objects if kind == "Secret"} == (set() if given else {TOKEN_SECRET})
+    for name in ("maglev-operator", "maglev-agent", "maglev-dns"):
+        [endpoint] = objects["PodMonitor", name]["spec"]["podMetricsEndpoints"]
+        pod = pods(objects)[name]["spec"]
+        [volume] = (each for each in pod["volumes"] if "secret" in each)
+        [mount] = (each for each in pod["containers"][0]["volumeMounts"] if each["name"] == volume["name"])
+        [item] = volume["secret"]["items"]
+
+        assert endpoint["authorization"]["credentials"] == {"name": secret, "key": item["key"]}
+        assert (volume["secret"]["secretName"], volume["secret"]["optional"]) == (secret, True)
+        assert Path(mount["mountPath"], item["path"]) == TOKEN_FILE
 
 
 def test_promtool_finds_that_each_alert_fires_when_it_should(objects, tmp_path):

@@ -90,7 +90,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.node }} does not forward."
-          description: Run `maglev doctor`, or read the agent's /readyz.
+          description: Run `maglev doctor`, or read the agent's log.
 
       - alert: MaglevNodeStale
         expr: max by (node) (maglev_agent_api_stale_seconds) > 120

@@ -61,6 +61,23 @@ terminationMessagePolicy: FallbackToLogsOnError
 {{ .Values.keysSecret | default "maglev-keys" | quote }}
 {{- end }}
 
+{{- define "maglev.tokenSecret" -}}
+{{ .Values.monitoring.tokenSecret | default "maglev-metrics" | quote }}
+{{- end }}
+
+{{/* It is optional, so that a missing token stops the metrics and nothing else. */}}
+{{- define "maglev.tokenVolume" -}}
+- name: metrics-token
+  secret:
+    secretName: {{ include "maglev.tokenSecret" . }}
+    items: [{key: token, path: token}]
+    optional: true
+{{- end }}
+
+{{- define "maglev.tokenMount" -}}
+- {name: metrics-token, mountPath: /etc/maglev/metrics, readOnly: true}
+{{- end }}
+
 {{/* Takes a dict of settings. toJson keeps a large number from being written as 1e+06. */}}
 {{- define "maglev.env" -}}
 {{- range $name, $value := . }}

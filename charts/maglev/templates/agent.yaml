@@ -75,10 +75,12 @@ spec:
           securityContext:
             {{- include "maglev.onNode" (list "BPF" "NET_ADMIN" "NET_RAW" "PERFMON") | nindent 12 }}
           volumeMounts:
+            {{- include "maglev.tokenMount" . | nindent 12 }}
             - {name: bpf, mountPath: /sys/fs/bpf}
             - {name: run, mountPath: /run/maglev}
             - {name: bgp, mountPath: /run/maglev-bgp}
       volumes:
+        {{- include "maglev.tokenVolume" . | nindent 8 }}
         - {name: run, emptyDir: {medium: Memory}}
         - name: bpf
           hostPath: {path: /sys/fs/bpf, type: Directory}

@@ -90,11 +90,13 @@ spec:
           securityContext:
             {{- include "maglev.unprivileged" . | nindent 12 }}
           volumeMounts:
+            {{- include "maglev.tokenMount" . | nindent 12 }}
             - {name: work, mountPath: /run/maglev-dns}
             {{- if $geo.volume }}
             - {name: geo, mountPath: /geo, readOnly: true}
             {{- end }}
       volumes:
+        {{- include "maglev.tokenVolume" . | nindent 8 }}
         # It holds the sites' key.
         - name: work
           emptyDir: {medium: Memory}

@@ -20,6 +20,9 @@ spec:
   podMetricsEndpoints:
     - port: metrics
       interval: {{ $monitoring.interval | quote }}
+      authorization:
+        type: Bearer
+        credentials: {name: {{ include "maglev.tokenSecret" $ }}, key: token}
       # The alerts and the dashboard go by these two labels.
       relabelings:
         - {action: replace, sourceLabels: [__meta_kubernetes_pod_node_name], targetLabel: node}

@@ -72,6 +72,12 @@ rules:
     resources: [secrets]
     resourceNames: [{{ include "maglev.keysSecret" . }}]
     verbs: [get, list, watch, patch]
+  {{- if not .Values.monitoring.tokenSecret }}
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [{{ include "maglev.tokenSecret" . }}]
+    verbs: [list, watch, patch]
+  {{- end }}
   - apiGroups: [""]
     resources: [configmaps]
     resourceNames: [maglev-roster{{ if .Values.site }}, maglev-dns-zones, maglev-dns-reports{{ end }}]

@@ -32,6 +32,7 @@ spec:
             {{- include "maglev.commonEnv" . | nindent 12 }}
             {{- include "maglev.env" (dict
               "OPERATOR_PORT" $operator.port
+              "METRICS_TOKEN_SECRET" .Values.monitoring.tokenSecret
               "STATUS_INTERVAL_SECONDS" $operator.statusIntervalSeconds
               "DEFAULT_LOAD_BALANCER" $operator.defaultLoadBalancer
               "IN_CLUSTER_SERVICES" $operator.inClusterServices
@@ -50,6 +51,10 @@ spec:
             {{- toYaml $operator.resources | nindent 12 }}
           securityContext:
             {{- include "maglev.unprivileged" . | nindent 12 }}
+          volumeMounts:
+            {{- include "maglev.tokenMount" . | nindent 12 }}
+      volumes:
+        {{- include "maglev.tokenVolume" . | nindent 8 }}
 {{- if gt (int $operator.replicas) 1 }}
 ---
 apiVersion: policy/v1

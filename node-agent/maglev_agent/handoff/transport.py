@@ -13,7 +13,7 @@ from maglev_agent.desired.latest import Latest
 from maglev_agent.handoff.claims import CLAIMS_PATH, Message, Receipt
 from maglev_agent.handoff.receiver import ClaimReceiver, NoSessionError
 from maglev_agent.handoff.sender import DeliveryError
-from maglev_kube.listening import note_signed
+from maglev_kube.listening import mark_authenticated
 
 _TIMEOUT = aiohttp.ClientTimeout(total=20, sock_connect=1)
 _AT_ONCE = 32
@@ -60,5 +60,5 @@ class ClaimTransport:
             raise web.HTTPConflict(text=str(error)) from None
         except ValueError as error:
             raise web.HTTPBadRequest(text=str(error)) from None
-        note_signed(request)
+        mark_authenticated(request)
         return web.Response(body=self._latest.authenticator.seal_reply(sealed, receipt.pack()))

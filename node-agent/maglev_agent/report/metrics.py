@@ -56,6 +56,7 @@ class Metrics(Collector):
         health: Mapping[BackendKey, bool],
     ) -> None:
         self.refused_requests = 0
+        self._malformed_requests = 0
         self._reporter = reporter
         self._health = health
         self._source = source
@@ -72,6 +73,9 @@ class Metrics(Collector):
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
+
+    def count_malformed_request(self) -> None:
+        self._malformed_requests += 1
 
     def collect(self) -> Iterator[Metric]:
         figures = self._reporter().statistics()
@@ -114,6 +118,9 @@ class Metrics(Collector):
         yield _gauge("checked_backends", "Backends that this node checks.", checked, ["verdict"])
         refused = self.refused_requests + figures.refused_messages
         yield _counter("refused_messages", "Requests, claims and datagrams with a bad signature.", refused)
+        yield _counter(
+            "malformed_requests", "HTTP requests that were invalid or cut short.", self._malformed_requests
+        )
 
     def _of_packets(self, figures: Statistics) -> Iterator[Metric]:
         outcomes = {tuple(name.split("_", 1)): count for name, count in figures.outcomes.items()}

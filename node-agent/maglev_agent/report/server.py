@@ -1,6 +1,7 @@
-"""The agent's HTTP endpoints. Only health and metrics are open; the rest is signed."""
+"""The agent's HTTP endpoints. Health is open, metrics need the token, and the rest is signed."""
 
 from collections.abc import Awaitable, Callable
+from pathlib import Path
 
 from aiohttp import web
 from pydantic import ValidationError
@@ -11,9 +12,12 @@ from maglev.protocol.report import ReportRequest
 from maglev_agent.desired.source import Source
 from maglev_agent.report.metrics import CONTENT_TYPE, Metrics
 from maglev_agent.report.node import Reporter
-from maglev_kube.listening import note_signed
+from maglev_kube.endpoints import health_routes, token_route
+from maglev_kube.listening import mark_authenticated
 
 REPORT_PATH = "/v1/report"
+# Until it has the key, the agent cannot tell who asks, so it keeps the reason for its local socket.
+_NO_KEY_YET = "it has not read the cluster's state yet; run `maglev doctor`, or see its log"
 
 Answerer = Callable[[bytes], Awaitable[bytes]]
 
@@ -33,23 +37,13 @@ class HttpEndpoints:
         self._metrics = metrics
         self._inspect = inspect
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self, token_file: Path) -> list[web.RouteDef]:
         return [
-            web.get("/healthz", self._health),
-            web.get("/readyz", self._readiness),
-            web.get("/metrics", self._scrape),
+            *health_routes(lambda: not self._reporter().problems()),
+            token_route("/metrics", self._scrape, token_file),
             self._signed(REPORT_PATH, self._report),
             self._signed(INSPECT_PATH, self._inspect),
         ]
-
-    async def _health(self, _: web.Request) -> web.Response:
-        """An answer says it all: a task that fails ends the process, and no restart cures an API outage."""
-        return web.Response(text="ok\n")
-
-    async def _readiness(self, _: web.Request) -> web.Response:
-        if not self._reporter().problems():
-            return web.Response(text="ok\n")
-        raise self._unavailable()
 
     async def _scrape(self, _: web.Request) -> web.Response:
         return web.Response(body=self._metrics.render(), headers={"Content-Type": CONTENT_TYPE})
@@ -68,18 +62,14 @@ class HttpEndpoints:
         async def handle(request: web.Request) -> web.Response:
             authenticator = self._authenticator()
             if authenticator is None:
-                raise self._unavailable()
+                raise web.HTTPServiceUnavailable(text=_NO_KEY_YET)
             message = await request.read()
             try:
                 body = authenticator.open(path, message)
             except AuthError as error:
                 self._metrics.refused_requests += 1
                 raise web.HTTPUnauthorized(text=str(error), headers=error.headers) from None
-            note_signed(request)
+            mark_authenticated(request)
             return web.Response(body=authenticator.seal_reply(message, await answer(body)))
 
         return web.post(path, handle)
-
-    def _unavailable(self) -> web.HTTPServiceUnavailable:
-        reasons = self._source.waiting_for() or self._reporter().problems()
-        return web.HTTPServiceUnavailable(text="".join(f"{reason}\n" for reason in reasons))

@@ -20,6 +20,7 @@ RECONCILE_SECONDS = Histogram(
 )
 RECONCILE_ERRORS = Counter(_PREFIX + "reconcile_errors", "Reconciles that failed and are retried.", ["queue"])
 REPORT_ERRORS = Counter(_PREFIX + "report_errors", "Failed attempts to read an agent's report.")
+MALFORMED_REQUESTS = Counter(_PREFIX + "malformed_requests", "HTTP requests that were invalid or cut short.")
 SETS_CHECKED = Gauge(
     _PREFIX + "backend_sets_checked", "Services that this leader has published, found right, or refused."
 )

@@ -1,14 +1,19 @@
 """Reads what this site's name servers know of the other sites."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from http import HTTPStatus
+from pathlib import Path
 
 import aiohttp
 from yarl import URL
 
 from maglev.protocol.sites import STATUS_PORT, VIEW_PATH, View
+from maglev_kube.endpoints import token_headers
 from maglev_operator.watch.cluster import WatchedCluster
+
+logger = logging.getLogger(__name__)
 
 POLL_SECONDS = 1.0
 TIMEOUT_SECONDS = 3.0
@@ -17,12 +22,15 @@ PATIENCE = 5
 
 
 class Hearing:
-    def __init__(self, cluster: WatchedCluster, service_key: str, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, cluster: WatchedCluster, service_key: str, token_file: Path, on_change: Callable[[], None]
+    ) -> None:
         self.view: View | None = None
         # Set once it is known whether there is one.
         self.asked = asyncio.Event()
         self._cluster = cluster
         self._service_key = service_key
+        self._token_file = token_file
         self._on_change = on_change
         self._tag = ""
 
@@ -40,8 +48,10 @@ class Hearing:
                     if not addresses:
                         raise ConnectionError
                     view, failures = await self._read(session, addresses[turn % len(addresses)]), 0
-                except (aiohttp.ClientError, OSError, ValueError):
+                except (aiohttp.ClientError, OSError, ValueError) as error:
                     failures, turn = failures + 1, turn + 1
+                    if failures == PATIENCE and addresses:
+                        logger.warning("Cannot read a name server's status: %s", str(error) or "timed out")
                     if failures >= PATIENCE:
                         view, self._tag = None, ""
                 if view != self.view:
@@ -58,7 +68,8 @@ class Hearing:
 
     async def _read(self, session: aiohttp.ClientSession, address: str) -> View | None:
         url = URL.build(scheme="http", host=address, port=STATUS_PORT, path=VIEW_PATH)
-        async with session.get(url, headers={"If-None-Match": self._tag}, raise_for_status=True) as response:
+        headers = token_headers(self._token_file) | {"If-None-Match": self._tag}
+        async with session.get(url, headers=headers, raise_for_status=True) as response:
             if response.status == HTTPStatus.NOT_MODIFIED:
                 return self.view
             view = View.model_validate_json(await response.read())

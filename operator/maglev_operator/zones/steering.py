@@ -53,7 +53,7 @@ class Steering:
         self._own = Document(api, cluster, settings.namespace, REPORTS_CONFIG_MAP, OwnReports())
         self._workload = Workload(api, settings, cluster)
         self._names = Names(cluster, sets, reports, settings.site)
-        self._hearing = Hearing(cluster, self._workload.key, self._wake)
+        self._hearing = Hearing(cluster, self._workload.key, settings.metrics_token_file, self._wake)
         self._queue = WorkQueue("zones", self._reconcile, workers=2)
         self._in_force: dict[str, ZoneSpec] = {}
         self._refusals: dict[str, tuple[Problem, ...]] = {}

@@ -10,6 +10,7 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.apiserver.harness.server import NAMESPACE, Spawn, eventually, free_port, spawn_here
+from tests.metrics_token import AUTHORIZATION, TOKEN_FILE
 
 
 class Operator:
@@ -22,7 +23,7 @@ class Operator:
         self._kubeconfig = kubeconfig
         self._spawn = spawn
         self._settings = {"namespace": NAMESPACE, "listen_address": "127.0.0.1", "operator_port": self.port}
-        self._settings |= settings
+        self._settings |= {"metrics_token_file": TOKEN_FILE} | settings
 
     def launch(self, **settings: object) -> None:
         """Keywords are fields of the operator's Settings."""
@@ -61,6 +62,7 @@ class Operator:
         if self.process is None or self.process.poll() is not None:
             raise RuntimeError(f"the operator has ended:\n{self.log_file.read_text()[-4000:]}")
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        opener.addheaders = list(AUTHORIZATION.items())
         try:
             with opener.open(f"http://127.0.0.1:{self.port}{path}", timeout=30) as response:
                 return str(response.read().decode())

@@ -107,8 +107,8 @@ class GuestNode(Node, GuestHost):
     def avoids_a_node(self) -> bool:
         return self.guest.call(Node.avoids_a_node, self.inside)
 
-    def http(self, path: str, body: bytes | None = None) -> tuple[int, str]:
-        return self.guest.call(Node.http, self.inside, path, body)
+    def http(self, *request: Any, **options: Any) -> tuple[int, str]:
+        return self.guest.call(Node.http, self.inside, *request, **options)
 
     def close(self) -> None:
         with ExitStack() as stack:

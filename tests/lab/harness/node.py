@@ -21,6 +21,7 @@ from tests.lab.harness.namespace import Namespace
 from tests.lab.harness.router import FORWARDING, Router, configure
 from tests.lab.harness.servers import Server
 from tests.lab.harness.waiting import Background
+from tests.metrics_token import AUTHORIZATION, TOKEN_FILE
 
 PROJECT = Path(__file__).parents[3]
 AGENT_PORT = 9471
@@ -105,7 +106,7 @@ class Node(Namespace):
         self.run("env", state, Path(sys.executable).with_name("maglev-agent"), "uninstall")
 
     def environment(self, settings: Mapping[str, object]) -> dict[str, str]:
-        chosen = {"node_name": self.name, **self.settings, **settings}
+        chosen = {"node_name": self.name, "metrics_token_file": TOKEN_FILE, **self.settings, **settings}
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("MAGLEV_")}
         variables = {variable(field): str(value) for field, value in chosen.items()}
         search_path = os.pathsep.join(filter(None, (str(PROJECT), os.environ.get("PYTHONPATH"))))
@@ -140,12 +141,14 @@ class Node(Namespace):
         )
         configure(self, "uplink", self.port)
 
-    def http(self, path: str, body: bytes | None = None) -> tuple[int, str]:
+    def http(
+        self, path: str, body: bytes | None = None, headers: Mapping[str, str] = AUTHORIZATION
+    ) -> tuple[int, str]:
         connection = http.client.HTTPConnection("127.0.0.1", AGENT_PORT, timeout=30)
         try:
             with self.entered():
                 connection.connect()
-            connection.request("GET" if body is None else "POST", path, body)
+            connection.request("GET" if body is None else "POST", path, body, dict(headers))
             response = connection.getresponse()
             return response.status, response.read().decode(errors="replace")
         finally:

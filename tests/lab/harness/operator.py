@@ -26,12 +26,13 @@ from maglev_operator.watch.views import SetView, parse_spec
 from tests.lab.harness.agent_entry import write_view
 from tests.lab.harness.kubernetes import NAMESPACE, Kubernetes
 from tests.lab.harness.node import Node
+from tests.metrics_token import TOKEN_FILE
 
 ROUND_SECONDS = 0.25
 HURRIED_ROUND_SECONDS = 0.03
 # More turns of the event loop than any change takes from one watch to the next write.
 QUIET_TURNS = 20
-SETTINGS = OperatorSettings(namespace=NAMESPACE, in_cluster_services=False)
+SETTINGS = OperatorSettings(namespace=NAMESPACE, in_cluster_services=False, metrics_token_file=TOKEN_FILE)
 
 
 class Operator:

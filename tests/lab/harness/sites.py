@@ -37,6 +37,7 @@ from tests.lab.harness.pod import Pod
 from tests.lab.harness.router import FORWARDING
 from tests.lab.harness.service import Service
 from tests.lab.harness.waiting import wait_until
+from tests.metrics_token import TOKEN_FILE
 
 DOMAIN = "lb.example.com"
 WWW = f"www.{DOMAIN}"
@@ -146,7 +147,7 @@ class Site:
         self.name_server_pod = lab.add_pod(lab.nodes[0], namespace=NAMESPACE)
         self.process: subprocess.Popen[bytes] | None = None
         self.inputs_file, self.log_file = lab.directory / "inputs.json", lab.directory / "dns.log"
-        self._settings = NameServerSettings(site=name, namespace=NAMESPACE)
+        self._settings = NameServerSettings(site=name, namespace=NAMESPACE, metrics_token_file=TOKEN_FILE)
         self.use_key(KEY)
         self._add_name_servers_service()
         source = ClusterSource(lab.kubernetes.api, self._settings)
@@ -193,7 +194,7 @@ class Site:
     def start_name_server(self) -> None:
         self.process = self.spawn_name_server(self.name_server_pod)
 
-    def spawn_name_server(self, pod: Pod) -> "subprocess.Popen[bytes]":
+    def spawn_name_server(self, pod: Pod, *wrapper: str) -> "subprocess.Popen[bytes]":
         settings = self._settings.model_copy(update={"work_path": self.lab.directory / pod.name})
         settings.work_path.mkdir(exist_ok=True)
         variables = {f"MAGLEV_{name.upper()}": str(value) for name, value in settings if value is not None}
@@ -201,6 +202,7 @@ class Site:
         with self.log_file.open("a") as log:
             # As in a container, gdnsd ends with the process that started it.
             return pod.host.spawn(
+                *wrapper,
                 *("unshare", "--pid", "--kill-child", "setpriv", "--bounding-set=-all", "--inh-caps=-all"),
                 *(sys.executable, "-m", "tests.lab.harness.name_server_entry", self.inputs_file),
                 env=os.environ | variables,
@@ -220,7 +222,8 @@ class Site:
     def page(self, path: str) -> str:
         """What the name server serves on its own address, fetched as `maglev resolve` does."""
         url = f"http://127.0.0.1:{STATUS_PORT}{path}"
-        return self.name_server_pod.host.run(sys.executable, "-m", "maglev_dns.ask", url)
+        token_file = f"MAGLEV_METRICS_TOKEN_FILE={TOKEN_FILE}"
+        return self.name_server_pod.host.run("env", token_file, sys.executable, "-m", "maglev_dns.ask", url)
 
     def _write_inputs(self, inputs: Inputs) -> None:
         reports = {
