@@ -23,6 +23,10 @@ _CONDA_PACKAGES = {
 }
 # Unpacked and not installed, since the package would start a server.
 _PROMETHEUS_PROGRAMS = ("prometheus", "promtool")
+# The Debian release of our image, and the oldest one that the mirrors have.
+IMAGE_SUITE, OLDEST_SUITE = "trixie", "bullseye"
+_NETWORK_PACKAGES = ("conntrack", "iproute2", "iptables", "nftables")
+_NETWORK_PROGRAMS = ("conntrack", "ip", "ip6tables-nft-save", "iptables-nft-save", "nft", "ss", "tc")
 
 
 class MissingToolError(Exception):
@@ -70,23 +74,53 @@ def server(package: str) -> Path:
     if not apt.available():
         return path(package).parent
     root = apt.unpacked_to_run(package)
-    libraries = shlex.quote(os.pathsep.join(map(str, sorted(root.glob("**/lib/*-linux-gnu")))))
 
     def write(directory: Path) -> None:
         directory.mkdir()
         for program in root.glob("usr/*bin/*"):
-            script = directory / program.name
-            script.write_text(
-                f'#!/bin/sh\nLD_LIBRARY_PATH={libraries} exec {shlex.quote(str(program))} "$@"\n'
-            )
-            script.chmod(0o755)
+            _write_script(directory / program.name, "env", f"LD_LIBRARY_PATH={_libraries(root)}", program)
 
     return cache.entry(f"run-{package}", root, write)
+
+
+@memoize
+def network_tools(suite: str) -> Path:
+    """A directory with nft, iptables, iproute2 and conntrack of a Debian release, on its own C library."""
+    if not apt.available():
+        raise MissingToolError(f"apt is missing. It is needed to fetch nft and iproute2 of Debian {suite}.")
+
+    def unpack(root: Path) -> None:
+        architecture = run("dpkg", "--print-architecture").strip()
+        apt.unpack_with_dependencies(root, _NETWORK_PACKAGES, suite=suite, architecture=architecture)
+        loader = next(root.glob("**/lib/*-linux-gnu/ld-linux*"))
+        extensions = next(root.glob("usr/lib/*/xtables"))
+        (root / "scripts").mkdir()
+        for name in _NETWORK_PROGRAMS:
+            program = next(each for each in root.glob(f"**/*bin/{name}") if not _leads_out(each))
+            start = ("env", f"XTABLES_LIBDIR={extensions}", loader, "--library-path", _libraries(root))
+            _write_script(root / "scripts" / name, *start, program)
+
+    return cache.entry(f"network-tools-{suite}", (_NETWORK_PACKAGES, _NETWORK_PROGRAMS), unpack) / "scripts"
+
+
+def _leads_out(path: Path) -> bool:
+    return path.is_symlink() and path.readlink().is_absolute()
+
+
+def _libraries(root: Path) -> str:
+    return os.pathsep.join(map(str, sorted(root.glob("**/lib/*-linux-gnu"))))
+
+
+def _write_script(script: Path, *command: str | Path) -> None:
+    script.write_text(f'#!/bin/sh\nexec {shlex.join(map(str, command))} "$@"\n')
+    script.chmod(0o755)
 
 
 def install_all() -> None:
     frr()
     for package in ("gdnsd", "unbound", "ngtcp2-server", "ngtcp2-client"):
         server(package)
+    for suite in (IMAGE_SUITE, OLDEST_SUITE):
+        network_tools(suite)
     for program in (*_CONDA_PACKAGES, *_PROMETHEUS_PROGRAMS):
         path(program)

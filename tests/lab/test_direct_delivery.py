@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from maglev_agent.bpf.objects import BpfLink
-from maglev_agent.host.ruleset import ANYONE, CLIENTS
+from maglev_agent.host.ruleset import CLIENT_SETS
 from tests.lab.harness.checkup import assert_serves
 from tests.lab.harness.client import dial
 from tests.lab.harness.cni.checks import assert_carries, echo_after_learning_the_mtu
@@ -18,7 +18,7 @@ from tests.lab.harness.servers import noise
 
 
 def forget_udp_clients(node):
-    node.nft("\n".join(f"flush set inet maglev {name}" for name in (ANYONE, *CLIENTS.values())))
+    node.nft("\n".join(f"flush set inet maglev {name}" for name in CLIENT_SETS))
 
 
 @pytest.fixture

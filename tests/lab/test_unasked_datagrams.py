@@ -8,6 +8,7 @@ import pytest
 from maglev_agent.host.ruleset import CLIENTS, MOST_CLIENTS
 from tests.lab.harness.client import TIMEOUT_SECONDS
 from tests.lab.harness.cni.checks import wait_for_firewall
+from tests.lab.harness.forged import flood_packets, send_raw
 from tests.lab.harness.namespace import family_of
 from tests.lab.harness.outside import OutsideHost
 
@@ -69,15 +70,20 @@ def test_clients_are_remembered_across_a_restart_and_a_change_of_rules(lab, serv
     assert_strangers_see_the_node(lab, service)
 
 
-def test_a_client_for_which_the_list_has_no_room_still_hears_the_vip(lab, service):
+def test_a_flood_that_fills_the_list_of_clients_changes_nothing_for_another_namespace(lab, service):
+    flooded = lab.add_service(lab.add_pods(1, namespace="flooded"), namespace="flooded")
+    wait_for_firewall(lab, flooded.pods[0])
     for name, first in zip(CLIENTS.values(), UNUSED_ADDRESSES, strict=True):
         others = ", ".join(f"{first + number} timeout 1h" for number in range(MOST_CLIENTS))
         lab.nodes[0].nft(f"add element inet maglev {name} {{ {others} }}")
-    flows = quiet_flows(lab, service)
+    send_raw(lab.client, flooded.vip, flood_packets(flooded.vip, 80, 254, ("UDP",)))
+    flows = {each.name: quiet_flows(lab, each) for each in (flooded, service)}
     for name, address in zip(CLIENTS.values(), lab.client.addresses, strict=True):
         with pytest.raises(RuntimeError, match="No such file"):
             lab.nodes[0].nft(f"get element inet maglev {name} {{ {address} }}")
-    assert_pod_speaks_as_the_vip(service, flows)
+    for each in (flooded, service):
+        assert_pod_speaks_as_the_vip(each, flows[each.name])
+    assert_strangers_see_the_node(lab, service)
 
 
 def test_a_client_still_hears_the_vip_after_a_firewall_reload_has_lost_the_list(lab, service):

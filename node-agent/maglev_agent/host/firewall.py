@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import logging
+import re
 from collections.abc import Set
 from subprocess import PIPE
 
@@ -11,14 +12,16 @@ from maglev.base.waiting import wait_at_most
 from maglev_agent.host.nftables import count_rules, counted_packets
 from maglev_agent.host.ruleset import (
     ANYONE,
-    FAMILY,
+    CLIENT_SETS,
     REMOVE_TABLE,
     TABLE,
+    TABLE_NAME,
     Element,
-    Json,
     Ruleset,
+    add_client_sets,
+    add_clients,
+    delete_sets,
     element_commands,
-    new_table,
 )
 
 log = logging.getLogger(__name__)
@@ -55,6 +58,10 @@ class Firewall:
         self._elements ^= turned
         self._unwritten ^= turned
         if wanted != before:
+            for link in wanted.unquotable_links:
+                log.error(
+                    'the nftables table %s cannot name the link %s: rename it, with no " or *', TABLE, link
+                )
             await self._write()
         elif turned:
             self._changed.set()
@@ -127,7 +134,7 @@ class Firewall:
             if self._written is None:
                 return
             try:
-                self.unserved_packets, rules = counted_packets(TABLE), count_rules(TABLE)
+                self.unserved_packets, rules = counted_packets(TABLE_NAME), count_rules(TABLE_NAME)
             except OSError as error:
                 log.warning("cannot check the nftables table %s: %s", TABLE, error)
                 return
@@ -137,34 +144,51 @@ class Firewall:
                 self._written = None
 
 
-async def _list_table() -> list[Json]:
-    """Without the sets' elements, of which there may be very many. Empty if there is no table."""
-    try:
-        return list(json.loads(await _nft("--terse", "list", "table", FAMILY, TABLE))["nftables"])
-    except FirewallError:
-        return []
-
-
 async def _rewrite(new: Ruleset, elements: Set[Element], *, had_table: bool) -> None:
-    listing = await _list_table()
-    if any(item.get("set", {}).get("name") == ANYONE for item in listing):
+    declared = await _declared_sets()
+    if ANYONE in declared:
         with contextlib.suppress(FirewallError):
-            await _execute(new.commands(elements))
+            await _execute(
+                delete_sets(declared.keys() - CLIENT_SETS.keys())
+                + add_client_sets(CLIENT_SETS.keys() - declared.keys())
+                + new.commands(elements)
+            )
+            if outdated := [name for name in CLIENT_SETS if declared.get(name) == "type"]:
+                await _declare_anew(new, outdated)
             return
-    # The table is not as we left it. One of another release may even have other chains and types.
-    has_lost_clients = bool(listing) or had_table
-    await _execute(new_table() + new.commands(elements) + (new.presume_clients() if has_lost_clients else []))
+    # The table is missing, or is not as we left it.
+    commands = [*REMOVE_TABLE, f"add table {TABLE}", *add_client_sets(CLIENT_SETS), *new.commands(elements)]
+    await _execute(commands + (new.presume_clients() if declared or had_table else []))
 
 
-async def _execute(commands: list[Json]) -> None:
-    await _nft("--file", "-", stdin=json.dumps({"nftables": commands}).encode())
+async def _declared_sets() -> dict[str, str]:
+    """The table's sets, each with "type" or "typeof". Empty if there is no table."""
+    try:
+        listing = await _nft("--terse", f"list table {TABLE}")
+    except FirewallError:
+        return {}
+    return dict(re.findall(r"^\s*set (\w+) {\s*(\w+)", listing.decode(errors="replace"), re.MULTILINE))
+
+
+async def _declare_anew(rules: Ruleset, names: list[str]) -> None:
+    """Replaces sets of clients that were declared with `type`, and keeps their elements."""
+    # A client that came between the reading and the writing would be lost.
+    await _execute(rules.note_clients_by_pod())
+    commands = delete_sets(names) + add_client_sets(names)
+    for name in names:
+        _, listed = json.loads(await _nft("--json", f"list set {TABLE} {name}"))["nftables"]
+        clients = (each["elem"] for each in listed["set"].get("elem", ()))
+        commands += add_clients(name, {each["val"]: each["timeout"] for each in clients})
+    await _execute(commands + rules.commands(None))
+
+
+async def _execute(commands: list[str]) -> None:
+    await _nft("--file", "-", stdin="\n".join([*commands, ""]).encode())
 
 
 async def _nft(*arguments: str, stdin: bytes = b"") -> bytes:
     try:
-        nft = await asyncio.create_subprocess_exec(
-            "nft", "--json", *arguments, stdin=PIPE, stdout=PIPE, stderr=PIPE
-        )
+        nft = await asyncio.create_subprocess_exec("nft", *arguments, stdin=PIPE, stdout=PIPE, stderr=PIPE)
     except OSError as error:
         raise FirewallError(f"cannot run nft: {error.strerror}") from error
     try:

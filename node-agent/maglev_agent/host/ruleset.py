@@ -1,21 +1,26 @@
-"""Our nftables table, as commands in nft's JSON. Names and addresses are data there, never syntax."""
+"""Our nftables table, as commands for nft.
 
-import socket
+Others list the node's ruleset with older versions of nft, and must not crash on it. So every set is declared
+with `typeof`: nft 1.1.3 describes one declared with `type` in a way that crashes 1.1.1 and older.
+"""
+
+import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from maglev.api.options import Protocol
 from maglev.base.addresses import is_ipv6
 from maglev_agent.bpf.layout import C
 
-Json = Any
+TABLE_NAME = "maglev"
+TABLE = f"inet {TABLE_NAME}"
+# Deleting a table that does not exist is an error.
+REMOVE_TABLE = [f"add table {TABLE}", f"delete table {TABLE}"]
 
-FAMILY = "inet"
-TABLE = "maglev"
 BEFORE_CONNTRACK = -300
 BEFORE_DSTNAT = -110
 AFTER_DSTNAT = -90
@@ -23,16 +28,23 @@ BEFORE_FILTERS = -10
 BEFORE_SRCNAT = 90
 # kube-proxy's own, with which its node ports pass a forward chain whose policy is to drop.
 KUBE_PROXY_MARK = 0x4000
-ADDRESS_TYPES = {"ip": "ipv4_addr", "ip6": "ipv6_addr"}
-# The kernel fills these sets: with the hosts that have lately sent our pods a datagram, and with "udp"
-# while there are more of them than fit, so that every host counts as one.
-CLIENTS = {ip: f"udp_clients_{ip}" for ip in ADDRESS_TYPES}
-ANYONE = "anyone_is_a_client"
-MOST_CLIENTS = 65535
+IPS = ("ip", "ip6")
 
-ADD_TABLE = {"add": {"table": {"family": FAMILY, "name": TABLE}}}
-# Deleting a table that does not exist is an error.
-REMOVE_TABLE = [ADD_TABLE, {"delete": {"table": {"family": FAMILY, "name": TABLE}}}]
+# The kernel fills these sets. This one lists the hosts that have lately sent our pods a datagram.
+CLIENTS = {ip: f"udp_clients_{ip}" for ip in IPS}
+MOST_CLIENTS = 65535
+# While that is full, a client is noted under its pod, by 14 bits of its address. So a flood of made-up
+# addresses can fill only the room of the pods that it reaches.
+POD_CLIENTS = {ip: f"pod_clients_{ip}" for ip in IPS}
+CLIENT_BITS = {"ip": "0.0.63.255", "ip6": "0:3:3:7::7f"}
+MOST_POD_CLIENTS = 256 << 14
+# While this has "udp", every host counts as a client.
+ANYONE = "anyone_is_a_client"
+CLIENT_SETS = {
+    **{CLIENTS[ip]: (f"{ip} saddr", MOST_CLIENTS) for ip in IPS},
+    **{POD_CLIENTS[ip]: (f"{ip} daddr . {ip} saddr", MOST_POD_CLIENTS) for ip in IPS},
+    ANYONE: ("meta l4proto", 1),
+}
 
 
 class Kind(StrEnum):
@@ -68,219 +80,197 @@ class Ruleset:
     # As nft names them.
     protocols_with_ranges: tuple[str, ...]
 
-    def commands(self, elements: Iterable[Element] | None) -> list[Json]:
+    def commands(self, elements: Iterable[Element] | None) -> list[str]:
         """Makes the table equal to this ruleset, but for its counter and its clients, in one transaction.
 
         With None, the large sets keep the elements that they have.
         """
-        commands = [
-            ADD_TABLE,
-            {"flush": ADD_TABLE["add"]},
-            _command("add", "counter", name="unserved"),
-            _command("add", "chain", name="prerouting", type="filter", hook="prerouting", prio=AFTER_DSTNAT),
-            # Only a flow's first packet meets a NAT chain, and only that one could be given to another pod.
-            _command("add", "chain", name="arriving", type="nat", hook="prerouting", prio=BEFORE_DSTNAT),
-            _command("add", "chain", name="postrouting", type="nat", hook="postrouting", prio=BEFORE_SRCNAT),
-            _command("add", "chain", name="output", type="filter", hook="output", prio=BEFORE_CONNTRACK),
-            *(_command("add", "chain", name=name) for name in ("datagrams", "to_vips")),
-        ]
-        commands += [
-            _command("add", "chain", name=f"{hook}_marks", type="filter", hook=hook, prio=BEFORE_FILTERS)
-            for hook in ("forward", "postrouting")
-            if self.masquerade
-        ]
+        commands = [f"flush table {TABLE}", f"add counter {TABLE} unserved", *self._chains()]
         for name, links in (
             ("uplinks", self.uplinks),
             ("guarded", self.guarded),
             ("ways_out", self.uplinks | self.reply_links),
         ):
-            commands += _empty_set(name, "ifname")
-            if links:
-                commands.append(_command("add", "element", name=name, elem=sorted(links)))
+            commands += _empty_set(name, "iifname")
+            commands += _elements(
+                "add", name, [f'"{link}"' for link in sorted(links - self.unquotable_links)]
+            )
         if elements is not None:
             commands += self._empty_large_sets() + element_commands("add", elements)
-        return commands + [_command("add", "rule", chain=chain, expr=rule) for chain, rule in self._rules()]
+        return commands + [f"add rule {TABLE} {chain} {rule}" for chain, rule in self._rules()]
 
-    def presume_clients(self) -> list[Json]:
-        """For flows whose clients are on no list: it was lost, or an older release kept none."""
-        element = {"elem": {"val": "udp", "timeout": self.udp_idle_seconds}}
+    def presume_clients(self) -> list[str]:
+        """For flows whose clients are on no list, since it was lost or their requests bypassed it."""
         # Adding it again would not start its timeout anew.
-        return [
-            _command("flush", "set", name=ANYONE),
-            _command("add", "element", name=ANYONE, elem=[element]),
-        ]
+        return [f"flush set {TABLE} {ANYONE}", *add_clients(ANYONE, {"udp": self.udp_idle_seconds})]
+
+    def note_clients_by_pod(self) -> list[str]:
+        """Until the rules are next written, no client is added to the other sets."""
+        return [f"insert rule {TABLE} requests {self._note_by_pod(ip)}" for ip in IPS]
+
+    @cached_property
+    def unquotable_links(self) -> frozenset[str]:
+        """nft has no escape for a quote, and takes a star for a wildcard. These links are left out."""
+        return frozenset(link for link in self.uplinks | self.reply_links if re.search(r'["*]', link))
 
     @cached_property
     def rule_count(self) -> int:
         return len(self._rules())
 
-    def _empty_large_sets(self) -> list[Json]:
+    def _chains(self) -> list[str]:
+        hooked = [
+            ("prerouting", "filter", "prerouting", AFTER_DSTNAT),
+            # Only a flow's first packet meets a NAT chain, and only that one could be given to another pod.
+            ("arriving", "nat", "prerouting", BEFORE_DSTNAT),
+            ("postrouting", "nat", "postrouting", BEFORE_SRCNAT),
+            ("output", "filter", "output", BEFORE_CONNTRACK),
+        ]
+        if self.masquerade:
+            hooked += [
+                (f"{hook}_marks", "filter", hook, BEFORE_FILTERS) for hook in ("forward", "postrouting")
+            ]
+        return [
+            f"add chain {TABLE} {name} {{ type {kind} hook {hook} priority {priority}; }}"
+            for name, kind, hook, priority in hooked
+        ] + [f"add chain {TABLE} {name}" for name in ("datagrams", "requests", "to_vips")]
+
+    def _empty_large_sets(self) -> list[str]:
         commands = []
-        for ip, address_type in ADDRESS_TYPES.items():
-            commands += _empty_set(f"{Kind.VIP}_{ip}", address_type)
+        for ip in IPS:
+            commands += _empty_set(f"{Kind.VIP}_{ip}", f"{ip} daddr")
             for kind in (Kind.TARGET, Kind.FRONTEND):
-                commands += _empty_set(f"{kind}_{ip}", [address_type, "inet_proto", "inet_service"])
+                commands += _empty_set(f"{kind}_{ip}", f"{ip} daddr . meta l4proto . th dport")
                 for protocol in self.protocols_with_ranges:
                     name = f"{kind}_{protocol}_ranges_{ip}"
-                    commands += _empty_set(name, [address_type, "inet_service"], flags=["interval"])
+                    commands += _empty_set(name, f"{ip} daddr . th dport", "flags interval;")
         return commands
 
-    def _lookups(self, name: str, ip: str, end: str) -> list[list[Json]]:
+    def _lookups(self, kind: Kind, ip: str, end: str) -> list[str]:
         """The ways to find a packet's source ("s") or destination ("d") among the frontends or targets."""
-        address, port = _field(ip, f"{end}addr"), _field("th", f"{end}port")
         # nft 1.0.6 cannot look for a protocol in a set of intervals.
         in_ranges = (
-            [
-                _match(_meta("l4proto"), each),
-                _match({"concat": [address, port]}, f"@{name}_{each}_ranges_{ip}"),
-            ]
-            for each in self.protocols_with_ranges
+            f"{ip} {end}addr . {protocol} {end}port @{kind}_{protocol}_ranges_{ip}"
+            for protocol in self.protocols_with_ranges
         )
-        return [[_match({"concat": [address, _meta("l4proto"), port]}, f"@{name}_{ip}")], *in_ranges]
+        return [f"{ip} {end}addr . meta l4proto . th {end}port @{kind}_{ip}", *in_ranges]
 
-    def _rules(self) -> list[tuple[str, list[Json]]]:
+    def _rules(self) -> list[tuple[str, str]]:
         # Every packet of the node meets these rules. A look into a set costs it 2%, and a comparison next to
         # nothing, so each set lies behind one.
-        rules = []
-        for first, _, length in (prefix.partition("/") for prefix in self.vip_prefixes):
-            ip = _ip_of(first)
-            may_be_vip = _match(_field(ip, "daddr"), {"prefix": {"addr": first, "len": int(length)}})
-            unbalanced = list(map(_drop_unbalanced, self._lookups("frontends", ip, "d")))
-            rules += [
-                *(("arriving", [may_be_vip, *rule]) for rule in unbalanced),
-                ("prerouting", [may_be_vip, {"jump": {"target": "to_vips"}}]),
-                *(("to_vips", rule) for rule in unbalanced),
-                ("to_vips", _drop_unserved(ip)),
-            ]
-        if self.serves_udp:
-            rules.append(("prerouting", [_match(_meta("l4proto"), "udp"), {"jump": {"target": "datagrams"}}]))
-        for ip in ADDRESS_TYPES:
-            for ends in zip(*(self._lookups("targets", ip, end) for end in "ds"), strict=True):
-                rules += [("datagrams", rule) for rule in _note_clients(ip, self.udp_idle_seconds, *ends)]
-        rules.append(("output", _spare_probes()))
-        if self.masquerade:
-            rules += _masquerade()
+        return [
+            *(rule for prefix in self.vip_prefixes for rule in self._guard_vips(prefix)),
+            *self._note_clients(),
+            # Conntrack has room for one GRE flow between two addresses, which a pod's masqueraded one could
+            # take from our probes. nft 0.9.8 aborts on a rule that has these two tests the other way round.
+            ("output", f"@th,16,16 {C.PROBE_ETHERTYPE} meta l4proto 47 notrack"),
+            *(_masquerade() if self.masquerade else ()),
+            *self._keep_sources(),
+        ]
+
+    def _guard_vips(self, prefix: str) -> list[tuple[str, str]]:
+        ip = _ip_of(prefix.partition("/")[0])
+        # With our programs gone, as at shutdown, kube-proxy would give it to any pod, which would reset it.
+        unbalanced = [f"{found} iifname @guarded drop" for found in self._lookups(Kind.FRONTEND, ip, "d")]
+        # What neither we nor kube-proxy took for a VIP would be routed back, and loop with the router.
+        unserved = (
+            f"{ip} daddr @vips_{ip} iifname @uplinks fib daddr type != local counter name unserved drop"
+        )
+        return [
+            *(("arriving", f"{ip} daddr {prefix} {rule}") for rule in unbalanced),
+            ("prerouting", f"{ip} daddr {prefix} jump to_vips"),
+            *(("to_vips", rule) for rule in (*unbalanced, unserved)),
+        ]
+
+    def _note_clients(self) -> list[tuple[str, str]]:
+        rules = [("prerouting", "meta l4proto udp jump datagrams")] if self.serves_udp else []
+        for ip in IPS:
+            for to_target in self._lookups(Kind.TARGET, ip, "d"):
+                rules.append(("datagrams", f"{to_target} iifname @uplinks goto requests"))
+            for from_target in self._lookups(Kind.TARGET, ip, "s"):
+                for name, key in _client_of_reply(ip).items():
+                    rules.append(("datagrams", f"{from_target} {key} @{name} {self._note(name, key)}"))
+            # A rule ends where its set has no room.
+            rules.append(("requests", f"{self._note(CLIENTS[ip], f'{ip} saddr')} accept"))
+            rules.append(("requests", self._note_by_pod(ip)))
+        return [*rules, ("requests", self._note(ANYONE, "meta l4proto"))]
+
+    def _note_by_pod(self, ip: str) -> str:
+        return self._note(POD_CLIENTS[ip], f"{ip} daddr . {ip} saddr & {CLIENT_BITS[ip]}") + " accept"
+
+    def _note(self, name: str, key: str) -> str:
+        return f"update @{name} {{ {key} timeout {self.udp_idle_seconds}s }}"
+
+    def _keep_sources(self) -> list[tuple[str, str]]:
+        """If conntrack loses a flow, the CNI would masquerade its next reply. The first NAT wins."""
         # A connection that a pod opens is the CNI's to translate, even from the port that the pod serves.
-        opening = _match({"&": [_field("tcp", "flags"), {"|": ["syn", "ack"]}]}, "syn")
-        rules.append(("postrouting", [opening, {"return": None}]))
-        for ip in ADDRESS_TYPES:
-            for from_target in self._lookups("targets", ip, "s"):
-                rules += [("postrouting", rule) for rule in _keep_source(ip, from_target)]
-        return rules
+        rules = ["tcp flags & (syn | ack) == syn return"]
+        for ip in IPS:
+            to_client = (f"{key} @{name}" for name, key in _client_of_reply(ip).items())
+            may_be_reply = ("meta l4proto tcp", *to_client, f"meta l4proto @{ANYONE}")
+            rules += [
+                f"{from_target} oifname @ways_out {test} snat {ip} to {ip} saddr"
+                for from_target in self._lookups(Kind.TARGET, ip, "s")
+                for test in may_be_reply
+            ]
+        return [("postrouting", rule) for rule in rules]
 
 
-def element_commands(verb: str, elements: Iterable[Element]) -> list[Json]:
-    by_set: dict[str, list[Json]] = defaultdict(list)
+def element_commands(verb: str, elements: Iterable[Element]) -> list[str]:
+    by_set: dict[str, list[str]] = defaultdict(list)
     for kind, address, protocol, port, end_port in elements:
         ip = _ip_of(address)
         if protocol is None:
             by_set[f"{kind}_{ip}"].append(address)
         elif end_port:
-            ports = {"range": [port, end_port]} if port < end_port else port
-            by_set[f"{kind}_{protocol.lower()}_ranges_{ip}"].append({"concat": [address, ports]})
+            ports = f"{port}-{end_port}" if port < end_port else port
+            by_set[f"{kind}_{protocol.lower()}_ranges_{ip}"].append(f"{address} . {ports}")
         else:
-            by_set[f"{kind}_{ip}"].append({"concat": [address, protocol.lower(), port]})
-    return [_command(verb, "element", name=name, elem=listed) for name, listed in by_set.items()]
+            by_set[f"{kind}_{ip}"].append(f"{address} . {protocol.lower()} . {port}")
+    return [command for name, listed in by_set.items() for command in _elements(verb, name, listed)]
 
 
-def _empty_set(name: str, key_type: Json, **fields: Json) -> list[Json]:
-    return [_command("add", "set", name=name, type=key_type, **fields), _command("flush", "set", name=name)]
-
-
-def new_table() -> list[Json]:
-    """With the sets that outlast a change of rules. They cannot be added twice, as nft alters their flags."""
-    sets = [(CLIENTS[ip], kind, MOST_CLIENTS) for ip, kind in ADDRESS_TYPES.items()]
-    sets.append((ANYONE, "inet_proto", 1))
-    added = (
-        _command("add", "set", name=name, type=kind, size=size, flags=["timeout"])
-        for name, kind, size in sets
-    )
-    return [*REMOVE_TABLE, ADD_TABLE, *added]
-
-
-def _drop_unbalanced(to_frontend: list[Json]) -> list[Json]:
-    """With our programs gone, as at shutdown, kube-proxy would give it to any pod, which would reset it."""
-    return [*to_frontend, _match(_meta("iifname"), "@guarded"), {"drop": None}]
-
-
-def _drop_unserved(ip: str) -> list[Json]:
-    """What neither we nor kube-proxy took for a VIP would be routed back, and loop with the router."""
+def add_client_sets(names: Iterable[str]) -> list[str]:
+    """These outlast a change of rules."""
     return [
-        _match(_field(ip, "daddr"), f"@vips_{ip}"),
-        _match(_meta("iifname"), "@uplinks"),
-        _match({"fib": {"result": "type", "flags": ["daddr"]}}, "local", "!="),
-        {"counter": "unserved"},
-        {"drop": None},
+        f"add set {TABLE} {name} {{ typeof {key}; size {size}; flags dynamic, timeout; }}"
+        for name in names
+        for key, size in [CLIENT_SETS[name]]
     ]
 
 
-def _masquerade() -> list[tuple[str, list[Json]]]:
+def add_clients(name: str, seconds_by_client: Mapping[str, int]) -> list[str]:
+    return _elements(
+        "add", name, [f"{each} timeout {seconds}s" for each, seconds in seconds_by_client.items()]
+    )
+
+
+def delete_sets(names: Iterable[str]) -> list[str]:
+    """Also deletes every rule, since the kernel keeps a set that one names."""
+    return [f"flush table {TABLE}", *(f"delete set {TABLE} {name}" for name in names)]
+
+
+def _empty_set(name: str, key: str, flags: str = "") -> list[str]:
+    return [f"add set {TABLE} {name} {{ typeof {key}; {flags} }}", f"flush set {TABLE} {name}"]
+
+
+def _elements(verb: str, name: str, listed: list[str]) -> list[str]:
+    return [f"{verb} element {TABLE} {name} {{ {', '.join(listed)} }}"] if listed else []
+
+
+def _client_of_reply(ip: str) -> dict[str, str]:
+    """For each set of clients, the key under which a pod's datagram finds its receiver."""
+    return {CLIENTS[ip]: f"{ip} daddr", POD_CLIENTS[ip]: f"{ip} saddr . {ip} daddr & {CLIENT_BITS[ip]}"}
+
+
+def _masquerade() -> list[tuple[str, str]]:
     """kube-proxy's mark is only borrowed: left on, it would have a CNI's tunnel packet masqueraded too."""
     # Others use our bit as part of a number, but not on packets that come from outside.
-    ours = [
-        _match({"&": [_meta("mark"), C.MASQUERADE_MARK]}, C.MASQUERADE_MARK),
-        _match(_meta("iifname"), "@uplinks"),
-    ]
-    borrow = {"mangle": {"key": _meta("mark"), "value": {"|": [_meta("mark"), KUBE_PROXY_MARK]}}}
-    give_back = {"mangle": {"key": _meta("mark"), "value": {"&": [_meta("mark"), ~KUBE_PROXY_MARK % 2**32]}}}
+    ours = f"meta mark & {C.MASQUERADE_MARK} == {C.MASQUERADE_MARK} iifname @uplinks"
     return [
-        ("forward_marks", [*ours, borrow]),
-        ("postrouting_marks", [*ours, give_back]),
-        ("postrouting", [*ours, {"masquerade": None}]),
+        ("forward_marks", f"{ours} meta mark set meta mark | {KUBE_PROXY_MARK}"),
+        ("postrouting_marks", f"{ours} meta mark set meta mark & {~KUBE_PROXY_MARK % 2**32}"),
+        ("postrouting", f"{ours} masquerade"),
     ]
-
-
-def _spare_probes() -> list[Json]:
-    """Conntrack has room for one GRE flow between two addresses, which a pod's masqueraded one could take."""
-    ethertype = {"payload": {"base": "th", "offset": 16, "len": 16}}
-    return [
-        _match(_meta("l4proto"), socket.IPPROTO_GRE),
-        _match(ethertype, C.PROBE_ETHERTYPE),
-        {"notrack": None},
-    ]
-
-
-def _note_clients(ip: str, seconds: int, to_target: list[Json], from_target: list[Json]) -> list[list[Json]]:
-    def note(name: str, key: Json) -> Json:
-        return {
-            "set": {"op": "update", "set": f"@{name}", "elem": {"elem": {"val": key, "timeout": seconds}}}
-        }
-
-    request = [*to_target, _match(_meta("iifname"), "@uplinks")]
-    reply = [*from_target, _match(_field(ip, "daddr"), f"@{CLIENTS[ip]}")]
-    return [
-        # A rule ends where its set has no room.
-        [*request, note(CLIENTS[ip], _field(ip, "saddr")), {"accept": None}],
-        [*request, note(ANYONE, _meta("l4proto"))],
-        [*reply, note(CLIENTS[ip], _field(ip, "daddr"))],
-    ]
-
-
-def _keep_source(ip: str, from_target: list[Json]) -> list[list[Json]]:
-    """Once conntrack has lost a flow, the CNI would masquerade its pod's next reply. The first NAT wins."""
-    may_be_reply = [
-        _match(_meta("l4proto"), "tcp"),
-        _match(_field(ip, "daddr"), f"@{CLIENTS[ip]}"),
-        _match(_meta("l4proto"), f"@{ANYONE}"),
-    ]
-    leaves = [*from_target, _match(_meta("oifname"), "@ways_out")]
-    return [[*leaves, test, {"snat": {"family": ip, "addr": _field(ip, "saddr")}}] for test in may_be_reply]
-
-
-def _command(verb: str, kind: str, **fields: Json) -> Json:
-    return {verb: {kind: {"family": FAMILY, "table": TABLE, **fields}}}
-
-
-def _match(left: Json, right: Json, operator: str = "==") -> Json:
-    return {"match": {"op": operator, "left": left, "right": right}}
-
-
-def _field(protocol: str, name: str) -> Json:
-    return {"payload": {"protocol": protocol, "field": name}}
-
-
-def _meta(key: str) -> Json:
-    return {"meta": {"key": key}}
 
 
 def _ip_of(address: str) -> str:

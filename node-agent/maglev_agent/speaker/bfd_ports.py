@@ -17,6 +17,12 @@ TABLE = "inet maglev_bfd"
 _RULE = "udp dport { 3784, 4784 } udp sport set udp sport | 0xc000"
 
 
+def table(routers: AbstractSet[str]) -> str:
+    rules = (f"{'ip6' if is_ipv6(each) else 'ip'} daddr {each} {_RULE};" for each in sorted(routers))
+    chain = f"chain output {{ type filter hook output priority raw; {' '.join(rules)} }}"
+    return f"table {TABLE} {{ flags owner; {chain}; }}"
+
+
 class BfdPorts:
     """The table belongs to this process: a flush of the ruleset spares it, and it ends with the process."""
 
@@ -31,9 +37,7 @@ class BfdPorts:
             return
         commands = [f"delete table {TABLE}"] if self._routers else []
         if routers:
-            rules = (f"{'ip6' if is_ipv6(each) else 'ip'} daddr {each} {_RULE};" for each in sorted(routers))
-            chain = f"chain output {{ type filter hook output priority raw; {' '.join(rules)} }}"
-            commands.append(f"table {TABLE} {{ flags owner; {chain}; }}")
+            commands.append(table(routers))
         try:
             self._nft = self._nft or _Nftables()
             self._nft.run("\n".join(commands))
