@@ -15,16 +15,14 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 ROOT = Path(__file__).parent
 ZIG_CC = [sys.executable, "-m", "ziglang", "cc", "-Wall", "-Wextra", "-Werror"]
-# As in node-agent/bpf/state/flow.h.
-STATE_VERSIONS = (1, 2, 3)
 
 
-def compile_bpf(source: Path, output: Path, *options: str) -> None:
+def compile_bpf(source: Path, output: Path) -> None:
     headers = Path(ziglang.__file__).parent / "lib/libc/include"
     # The programs use only kernel headers that are the same on every little-endian machine.
     includes = [f"-isystem{headers / name}" for name in ("x86-linux-any", "any-linux-any")]
     flags = ["-target", "bpfel-freestanding", "-mcpu=v3", "-O2", "-g", f"-ffile-prefix-map={ROOT}=."]
-    _compile([*flags, *options, *includes, f"-I{ROOT / 'node-agent/bpf'}", "-c", str(source)], output)
+    _compile([*flags, *includes, f"-I{ROOT / 'node-agent/bpf'}", "-c", str(source)], output)
 
 
 def compile_library(source: Path, output: Path, machine: str = platform.machine()) -> None:
@@ -41,9 +39,7 @@ def _compile(arguments: list[str], output: Path) -> None:
 
 def compile_all() -> None:
     for source in ROOT.glob("node-agent/bpf/*.c"):
-        for version in STATE_VERSIONS:
-            output = ROOT / "node-agent/maglev_agent/bpf" / f"{source.stem}_v{version}.o"
-            compile_bpf(source, output, f"-DSTATE_VERSION={version}")
+        compile_bpf(source, ROOT / "node-agent/maglev_agent/bpf" / f"{source.stem}.o")
     for source in ROOT.glob("core/maglev/**/*.c"):
         compile_library(source, source.with_name(f"lib{source.stem}.so"))
 

@@ -8,7 +8,7 @@ BENCHMARKS = {
     "path": ("bench.path", "HTTP through a whole lab, beside nftables DNAT"),
     "tables": ("bench.tables", "building tables, beside a plain C loop"),
     "ranges": ("bench.ranges", "programming a range of ports, beside a single port"),
-    "migration": ("bench.migration", "changing the version of a million pinned flows"),
+    "migration": ("bench.migration", "moving a million flows to a larger table"),
     "dns": ("bench.dns", "failing over between three sites, with one name and with a thousand"),
     "control": ("bench.control", "the operator and the agents, against a real API server"),
 }

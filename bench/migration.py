@@ -1,20 +1,11 @@
-"""`python -m bench migration`: a node that holds many flows changes its state version as it serves."""
+"""`python -m bench migration`: a node that holds many flows gets a larger flow table as it serves."""
 
 import argparse
-import re
 import time
-from functools import partial
 
 from bench.cluster.flows import hold_flows
 from tests.lab.harness.herd import Herd, Stream
 from tests.lab.harness.lab import Lab
-from tests.lab.harness.node import Node
-
-
-def _logged_migration(node: Node, version: int) -> re.Match[str] | None:
-    return re.search(
-        rf"migrated (\d+) entries to state version {version} in (\S+) s", node.log_file.read_text()
-    )
 
 
 def main(arguments: list[str]) -> None:
@@ -28,16 +19,14 @@ def main(arguments: list[str]) -> None:
         assert spec is not None
         hold_flows(node, spec, flows)
         with Herd(lab, service.vips, 100, per_tick=5) as herd, Stream(lab, service.vip) as stream:
-            for version in (1, 3):
-                node.stop_agent()
-                began = time.monotonic()
-                node.start_agent(state_version=version)
-                found = lab.wait_until(partial(_logged_migration, node, version), "it has migrated")
-                print(
-                    f"to version {version}: {found[1]} entries in {found[2]} s,"
-                    f" {time.monotonic() - began:.1f} s after the agent was started"
-                )
-                lab.sync()
+            node.stop_agent()
+            began = time.monotonic()
+            node.start_agent(tcp_flows=2 * flows)
+            lab.wait_until(
+                lambda: "migration of flows is over" in node.log_file.read_text(), "it has migrated"
+            )
+            print(f"{flows} flows have moved {time.monotonic() - began:.1f} s after the agent was started")
+            lab.sync()
             print(
                 f"meanwhile: {len(herd.broken())} of {len(herd.held)} connections broken, longest answer"
                 f" {herd.longest_stall():.2f} s, {len(stream.lost())} of {stream.sent} datagrams lost"

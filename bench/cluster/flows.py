@@ -6,18 +6,17 @@ from maglev.api.backendset import BackendSet
 from maglev.api.options import Protocol
 from maglev.tables import build_frontends
 from maglev.tables.handoff import slot_of
-from maglev_agent.bpf import layout, libbpf
-from maglev_agent.bpf.layout import Records
+from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_nanoseconds, now_seconds
 from maglev_agent.bpf.loader import has_multi_buffer_xdp, load_object
-from maglev_agent.bpf.objects import Map
+from maglev_agent.dataplane.flows import set_births
 from maglev_agent.dataplane.keys import flow_hashes
-from maglev_agent.dataplane.plane import DataPlane, now_nanoseconds, now_seconds
 from maglev_agent.dataplane.tables import key_of
 from maglev_agent.dataplane.targets import frontend_of_target
 from tests.lab.harness.node import Node
 
 FIRST_CLIENT = 0x64400000
-_HASH = 1
+_AGE_NANOSECONDS = 10 * 10**9
 
 
 def hold_flows(node: Node, backend_set: BackendSet, count: int) -> None:
@@ -47,27 +46,13 @@ def hold_flows(node: Node, backend_set: BackendSet, count: int) -> None:
     chosen = np.flatnonzero(numbers >= 0)[:count]
     keys, numbers = keys[chosen], numbers[chosen]
 
-    flows = np.zeros(count, layout.FLOW)
-    flows["pod"], flows["pod_port"] = targets["address"][numbers], targets["port"][numbers]
+    commands = np.zeros(count, layout.COMMAND)
+    commands["kind"], commands["flow"], flows = layout.C.COMMAND_COPY_LASTING, keys, commands["record"]
     flows["target"], flows["target_serial"] = numbers, targets["serial"][numbers]
-    flows["born"], flows["seen"], flows["client_port"] = now_nanoseconds(), now_seconds(), 40000
+    flows["pod_port"], flows["client_port"], flows["seen"] = targets["port"][numbers], 40000, now_seconds()
     flows["flags"] = layout.C.FLOW_ESTABLISHED | layout.C.FLOW_ANSWERED
-    _migrate_into(plane, keys, flows)
-
-
-def _migrate_into(plane: DataPlane, keys: Records, flows: Records) -> None:
-    """The programs store the flows themselves, in whichever form the node has, as if from version 2."""
-    sizes = (layout.FLOW_KEY.itemsize, layout.FLOW.itemsize, len(keys))
-    source = Map(libbpf.call("bpf_map_create", _HASH, b"flows", *sizes, None))
-    source.put_all(keys, flows)
-    maps, programs = load_object(
-        layout.object_path("maglev", plane.state_version),
-        {},
-        plane.maps | {"outgoing_tcp_flows": source},
-        # The node's map of tail calls takes only programs that are like its own.
-        ["maglev_xdp"] if has_multi_buffer_xdp() else [],
-        constants={"has_outgoing_maps": True, "outgoing_versions": 2 << 8 * layout.C.TABLE_TCP},
-    )
-    maps["migration"].view(layout.WORD)[0] = layout.C.MIGRATION_COPYING
-    plane.programs |= programs
-    plane.command(layout.C.COMMAND_MIGRATE, keys)
+    set_births(flows, np.array(now_nanoseconds() - _AGE_NANOSECONDS))
+    # The node's map of tail calls takes only programs that are like its own.
+    multi_buffer = ["maglev_xdp"] if has_multi_buffer_xdp() else []
+    plane.programs |= load_object(layout.object_path("maglev"), {}, plane.maps, multi_buffer)[1]
+    plane.execute(commands)

@@ -59,15 +59,17 @@ def _with_options() -> dict[str, Subject]:
     }
 
 
-def ingress_cases(driver: Driver, katran: Katran | None, first: baseline.Baseline | None) -> Iterator[Case]:
+def ingress_cases(
+    driver: Driver, katran: Katran | None, released: baseline.Baseline | None
+) -> Iterator[Case]:
     subjects = {
         "floor": Subject(driver.programs["floor_xdp"]),
         "maglev": balancer(ours.ingress(ours.backend_set())),
         "maglev-full": balancer(ours.ingress(ours.backend_set(tracking=Tracking.FULL))),
     }
-    if first:
-        subjects[baseline.NAME] = first.ingress.balancer()
-        subjects[f"{baseline.NAME}-full"] = first.tracking_ingress.balancer()
+    if released:
+        subjects[baseline.NAME] = released.ingress.balancer()
+        subjects[f"{baseline.NAME}-full"] = released.tracking_ingress.balancer()
     if katran:
         subjects["katran"] = katran.subject
     with_options = subjects | _with_options()

@@ -67,10 +67,9 @@ class Programs:
     """One node's."""
 
     by_name: dict[str, Program]
-    xdp_hook: str
 
     def balancer(self, action: int = XDP_TX) -> Subject:
-        return Subject(self.by_name["maglev_xdp"], action, hook=self.xdp_hook)
+        return Subject(self.by_name["maglev_xdp"], action, hook="xdp_frags")
 
 
 class Driver:

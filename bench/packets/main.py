@@ -20,7 +20,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "--katran", type=Path, metavar="OBJECT", help="Katran's compiled balancer, to run beside ours"
     )
-    parser.add_argument("--baseline", action="store_true", help="add the first release, from git history")
+    parser.add_argument("--baseline", action="store_true", help="add the last release, from git history")
     parser.add_argument("--all", action="store_true", help="add IPv6, memory, two cores and more")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the ingress cases, as SVG or PNG")
     parser.add_argument("--rounds", type=int, default=35)
@@ -66,19 +66,19 @@ def main(arguments: list[str]) -> None:
     driver = Driver()
     katran = Katran(options.katran) if options.katran else None
 
-    first = baseline.Baseline() if options.baseline else None
+    released = baseline.Baseline() if options.baseline else None
 
     holder, trips = ours.holder(), Trips(driver)
     hooks = {
         "floor": Hooks.floor(driver),
         "maglev": Hooks.of(ours.programs_of(ours.ingress(ours.backend_set())), ours.programs_of(holder)),
     }
-    if first:
-        hooks[baseline.NAME] = Hooks.of(first.ingress, first.holder)
+    if released:
+        hooks[baseline.NAME] = Hooks.of(released.ingress, released.holder)
 
     measured = {}
     for case in itertools.chain(
-        ingress_cases(driver, katran, first),
+        ingress_cases(driver, katran, released),
         trips.cases(hooks, options.rounds),
         further_cases(driver) if options.all else (),
         [quic_on_the_holder(driver)] if options.all else (),

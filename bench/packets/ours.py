@@ -80,4 +80,4 @@ def holder() -> OfflineNode:
 
 
 def programs_of(programmed: OfflineNode) -> Programs:
-    return Programs(programmed.plane.programs, "xdp_frags")
+    return Programs(programmed.plane.programs)

@@ -102,9 +102,6 @@ agent:
   tunnelMTU: 0
   # Whether nodes claim their flows from each other. Without it, changes of pods and routes break connections.
   handOff: true
-  # The form in which nodes keep their flows: 1, 2 or 3. Agents migrate in either direction, and break nothing.
-  # With 0, a new installation gets 3, the fastest, and an upgrade keeps what it has, so that it can be rolled back.
-  stateVersion: 0
   # The sizes of each node's tables, in entries.
   tables:
     tcpFlows: 1048576

@@ -19,9 +19,7 @@ union exported {
 	enum hashing hashing;
 	enum rate_limit rate_limit;
 	enum flow_table flow_table;
-	enum migration_step migration_step;
 	enum node_flag node_flag;
-	enum node_path node_path;
 	enum flow_flag flow_flag;
 	enum lasting_table lasting_table;
 	enum tracking_state tracking_state;

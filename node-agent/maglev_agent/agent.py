@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Mapping
 
 from maglev.api.options import Forwarding
@@ -57,7 +56,6 @@ class Agent:
         self._plane = plane
         services = Services(plane, name, settings.tunnel_mtu)
         nodes = self._nodes = services.nodes
-        self._arena = services.frontends.arena
         self._attachments = Attachments(settings, plane, network, nodes)
         self.reconciler = Reconciler(
             latest, plane, services, network, firewall, self._attachments, self._note_change, self._note_view
@@ -111,7 +109,7 @@ class Agent:
 
     @property
     def takes_claims(self) -> bool:
-        return not self._plane.is_migrating
+        return not self._plane.migration.is_under_way
 
     async def run(self) -> None:
         async with contextlib.aclosing(self.transport), asyncio.TaskGroup() as tasks:
@@ -121,7 +119,7 @@ class Agent:
                 self.reconciler.keep_up_tracking(),
                 self._attachments.guard(),
                 self._direct.run(),
-                self._migrate(),
+                self._finish_migration(),
                 self._liveness.run(lambda: self._attachments.has_any),
                 self._survey.run(lambda: self._attachments.has_any),
                 self._handshakes.run(),
@@ -131,18 +129,13 @@ class Agent:
             ):
                 tasks.create_task(work)
 
-    async def _migrate(self) -> None:
+    async def _finish_migration(self) -> None:
         await self._attachments.has_swapped.wait()
-        self._arena.may_pack = True
-        began, moved, had_work = time.monotonic(), 0, self._plane.is_migrating
-        for count in self._plane.migrate():
-            moved += count
-            await asyncio.sleep(0)
+        had_work = self._plane.migration.is_under_way
+        await asyncio.to_thread(self._plane.migration.finish)
         if had_work:
-            self._receiver.adopt_claims()
             self._holder.note_change()
-            seconds, version = time.monotonic() - began, self._plane.state_version
-            log.info("migrated %d entries to state version %d in %.1f s", moved, version, seconds)
+            log.info("the migration of flows is over")
 
     def _note_view(self) -> None:
         self._liveness.probe_neighbours()

@@ -46,9 +46,8 @@ class OfflineNode:
         mtu: int = 1500,
         capacities: Capacities = SMALL,
         pins: Pins | None = None,
-        state_version: int | None = None,
     ) -> None:
-        self.plane = DataPlane.load(capacities, pins, state_version)
+        self.plane = DataPlane.load(capacities, pins)
         self.plane.settings["hand_off"] = True
         self.services = Services(self.plane, name)
         self.programmer = Programmer(self.plane, self.services)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -72,9 +72,6 @@ class AgentSettings(NodeSettings):
 
     tunnel_mtu: int | None = Field(None, ge=1280, le=65535)
     """The largest packet to send to another node, with the tunnel's headers. If unset, probes find it."""
-
-    state_version: Annotated[int, Field(ge=1, le=3)] | Literal["auto"] = "auto"
-    """The form of the pinned flows, which the agent migrates to. `auto` keeps a node's, or starts with 3."""
 
     tcp_flows: int = Field(1_048_576, ge=1, le=MAX_TABLE_ENTRIES)
     """How many established TCP flows this node's pods can hold."""

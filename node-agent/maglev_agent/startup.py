@@ -66,6 +66,8 @@ class Startup:
         # Pinned state is left as it is until the cluster's has been read whole.
         latest = await asyncio.shield(self._latest)
         plane = await self._load()
+        if plane.migration.is_under_way:
+            log.info("copied %d flows to the new flow table", await asyncio.to_thread(plane.migration.begin))
         self._agent = Agent(
             self._settings, latest, plane, self._network, self._firewall, self._health, self._loads
         )
@@ -76,11 +78,7 @@ class Startup:
         settings = self._settings
         while True:
             try:
-                plane = DataPlane.load(
-                    Capacities.of(settings),
-                    Pins(settings.pin_path),
-                    None if settings.state_version == "auto" else settings.state_version,
-                )
+                plane = DataPlane.load(Capacities.of(settings), Pins(settings.pin_path))
                 plane.load_tc_balancer()
             except OSError as error:
                 self._unloaded.load_error = _explain_load_error(error, settings)

@@ -131,24 +131,3 @@ def test_the_hook_upgrades_the_last_releases_crds_and_can_touch_no_other(server,
     ):
         with pytest.raises(CommandError, match="is forbidden"):
             kubectl(*attempt, stdin=document, config=config)
-
-
-def test_a_new_installation_gets_the_latest_state_version_and_an_upgrade_keeps_its_own(server, kubectl):
-    def version_after_helm(chart, *options):
-        config = (f"--kubeconfig={server.kubeconfig('admin')}", "--namespace=versions", "--create-namespace")
-        quick = ("--install", "--no-hooks", "--skip-crds", "--reset-values")
-        run(tools.path("helm"), "upgrade", "maglev", chart / "charts/maglev", *config, *quick, *options)
-        agent = json.loads(kubectl("get", "daemonset/maglev-agent", "--namespace=versions", "--output=json"))
-        variables = agent["spec"]["template"]["spec"]["containers"][0]["env"]
-        return next((each["value"] for each in variables if each["name"] == "MAGLEV_STATE_VERSION"), None)
-
-    def uninstall():
-        config = (f"--kubeconfig={server.kubeconfig('admin')}", "--namespace=versions")
-        run(tools.path("helm"), "uninstall", "maglev", "--no-hooks", *config)
-
-    kubectl("delete", "clusterroles,clusterrolebindings", "--selector=app.kubernetes.io/name=maglev")
-    assert [version_after_helm(PROJECT) for _ in range(2)] == ["auto", "auto"]
-    uninstall()
-    assert [version_after_helm(chart) for chart in (checkout(), PROJECT)] == [None, "1"]
-    assert version_after_helm(PROJECT, "--set=agent.stateVersion=3") == version_after_helm(PROJECT) == "3"
-    uninstall()

@@ -11,9 +11,9 @@ from maglev.api.backendset import Backend, BackendSet, Group, Port
 from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import Roster, RosterNode
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane.flows import FLOW_TABLES
-from maglev_agent.dataplane.plane import now_nanoseconds
 from maglev_agent.dataplane.quotas import FlowQuotas
 from maglev_agent.desired.wanted import LocalPod
 from maglev_agent.handoff.claims import CLAIM, Message, Step
@@ -84,7 +84,6 @@ class Cluster:
         underlay=0,
         capacities=SMALL,
         namespace_percent=90,
-        state_version=None,
     ):
         self._path = path
         self.addresses = {
@@ -94,7 +93,7 @@ class Cluster:
         self.roster = Roster(
             nodes=tuple(RosterNode(name=name, addresses=(a,)) for name, a in self.addresses.items())
         )
-        self._options = {"capacities": capacities, "state_version": state_version}
+        self._capacities = capacities
         self._namespace_percent = namespace_percent
         self._nodes = {}
         self._published = {}
@@ -107,7 +106,7 @@ class Cluster:
     def __getitem__(self, name):
         """Nodes are loaded on first use, which keeps the tests of one node quick."""
         if name not in self._nodes:
-            self.replace(name, CheckedNode(self._path, name, self.roster, KEYS, **self._options))
+            self.replace(name, CheckedNode(self._path, name, self.roster, KEYS, capacities=self._capacities))
             self._tell_pods(name)
             for service, spec in self._published.items():
                 self[name].program("default", service, spec)
@@ -213,7 +212,7 @@ class Cluster:
     def entries(self, node, name):
         """A line counts as a flow and as its way back."""
         plane, table = self[node].plane, name.rpartition("_")[0]
-        lines = plane.flows.lines.batches() if plane.flows.lines and table in FLOW_TABLES else ()
+        lines = plane.flows.lines.batches() if table in FLOW_TABLES else ()
         in_lines = sum(len(keys) for number, keys, _ in lines if number == FLOW_TABLES[table])
         return in_lines + len(plane.maps[name].all_keys())
 
@@ -221,11 +220,10 @@ class Cluster:
         """Makes every flow of a table look that much longer silent."""
         plane = self[node].plane
         hashed, lines = plane.maps[f"{table}_flows"], plane.flows.lines
-        for keys, values in list(hashed.batches(layout.FLOW_KEY, layout.STORED_FLOWS[plane.state_version])):
-            (values["flow"] if lines else values)["seen"] -= seconds
+        for keys, values in list(hashed.batches(layout.FLOW_KEY, layout.SPILLED_FLOW)):
+            values["flow"]["seen"] -= seconds
             hashed.put_all(keys, values)
-        if lines:
-            is_udp = lines.records["flow"]["flags"] >= C.FLOW_IS_UDP
-            is_lasting = lines.tags >= C.TAG_LASTING
-            chosen = (is_udp == (table in ("udp", "brief"))) & (is_lasting == (table in ("tcp", "udp")))
-            lines.records["flow"]["seen"][chosen] -= seconds
+        is_udp = lines.records["flow"]["flags"] >= C.FLOW_IS_UDP
+        is_lasting = lines.tags >= C.TAG_LASTING
+        chosen = (is_udp == (table in ("udp", "brief"))) & (is_lasting == (table in ("tcp", "udp")))
+        lines.records["flow"]["seen"][chosen] -= seconds

@@ -60,18 +60,13 @@ def root(tmp_path):
 
 
 @pytest.fixture
-def first_state_version():
-    return None
-
-
-@pytest.fixture
-def restart(cluster, root, path, first_state_version):
+def restart(cluster, root, path):
     """Gives node a a new agent, on the state that the last one pinned."""
 
-    def restart(capacities=SMALL, state_version=None, keys=KEYS):
-        options = {"capacities": capacities, "pins": Pins(root), "state_version": state_version}
+    def restart(capacities=SMALL, keys=KEYS):
+        options = {"capacities": capacities, "pins": Pins(root)}
         cluster.replace("a", CheckedNode(path, "a", cluster.roster, keys, **options))
         return cluster["a"]
 
-    restart(state_version=first_state_version)
+    restart()
     return restart

@@ -22,8 +22,8 @@ class Lender:
         # What has been loaded onto a set of maps, by the id of their settings.
         self._additions = {}
 
-    def load_object(self, path, capacities, reused, multi_buffer=(), constants=None):
-        arguments = (path, capacities, reused, multi_buffer, constants)
+    def load_object(self, path, capacities, reused, multi_buffer=()):
+        arguments = (path, capacities, reused, multi_buffer)
         if reused:
             known = self._additions.get(reused["settings"].info.id) if "settings" in reused else None
             if known is None:

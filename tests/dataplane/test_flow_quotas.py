@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from maglev.api.backendset import Port
 from maglev_agent.bpf import layout
 from maglev_agent.desired.wanted import LocalPod
 from maglev_agent.offline import SMALL
@@ -23,8 +24,8 @@ SERVICES = {
 
 
 class Tenants:
-    def __init__(self, table, percent):
-        capacities = replace(SMALL, tcp_flows=CAPACITY, udp_flows=CAPACITY)
+    def __init__(self, table, percent, **sizes):
+        capacities = replace(SMALL, **{"tcp_flows": CAPACITY, "udp_flows": CAPACITY} | sizes)
         self.cluster, self.table = Cluster(capacities=capacities, namespace_percent=percent), table
         self.node = self.cluster["a"]
         self.node.use_pods(
@@ -128,6 +129,51 @@ def test_a_service_that_is_added_later_shares_its_namespaces_quota():
     tenants.sweep()
 
     assert tenants.open("second", 8) == 2
+
+
+def test_one_client_port_cannot_take_all_the_room_for_flows_that_have_no_line():
+    """Its flows to a range of ports share one bucket, so all but eight of them spill."""
+    tenants = Tenants("udp", 60, udp_flows=400)
+    ports = (Port(port=1000, end_port=2000, protocol="UDP", idle_timeout_seconds=300),)
+    for name, (namespace, vip, backend) in SERVICES.items():
+        one_port = backend.model_copy(update={"ports": (1000,)})
+        tenants.node.program(namespace, name, backend_set(one_port, addresses=(vip,), ports=ports))
+    tenants.sweep()
+
+    def spill(service, count):
+        before = len(tenants.node.plane.maps["udp_flows"].all_keys())
+        for dialled in range(1000, 1000 + count):
+            packet = ip(CLIENTS[0], SERVICES[service][1]) / udp(dport=dialled).payload
+            assert tenants.cluster.send("a", packet).pod == SERVICES[service][2].id
+        tenants.sweep()
+        return len(tenants.node.plane.maps["udp_flows"].all_keys()) - before
+
+    assert (spill("first", 150), spill("other", 50)) == (60, 24)
+
+
+def test_a_flood_of_syns_does_not_evict_another_namespaces_handshake():
+    tenants = Tenants("tcp", 90, half_open_flows=400)
+    flood, vip = frame(tcp(flags="S", vip=SERVICES["first"][1])), SERVICES["other"][1]
+
+    def send_flood(ports):
+        for port in ports:
+            tenants.node.plane.programs["maglev_xdp"].run(flood[:34] + port.to_bytes(2) + flood[36:])
+
+    send_flood(range(1, 1000))
+    tenants.sweep()
+    tenants.cluster.leave("a", answer(tenants.cluster.send("a", tcp(flags="S", vip=vip)).packet, "SA"))
+    send_flood(range(1000, 5000))
+
+    assert tenants.cluster.send("a", tcp(vip=vip)).outcome == "pass_delivered"
+
+
+def test_handshakes_that_complete_do_not_use_up_their_namespaces_lines():
+    tenants = Tenants("tcp", 50, half_open_flows=16)
+    tenants.open("first", 8)
+
+    tenants.cluster.send("a", tcp(flags="S", vip=SERVICES["first"][1], port=60000))
+
+    assert tenants.node.plane.maps["half_open_flows"].all_keys() == []
 
 
 def test_a_flood_of_fragments_leaves_another_namespace_its_share_of_the_slow_path():

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C
-from maglev_agent.dataplane.plane import now_nanoseconds
 from tests.dataplane.cluster import NAMES, flow_key, pod
 from tests.dataplane.packets import answer, tcp, udp
 
@@ -201,11 +201,15 @@ def test_no_flow_is_lost_in_a_seeded_run_of_changes(cluster, algorithm, tracking
         } == held
 
 
-def test_a_node_whose_table_is_older_than_a_flow_finds_it_through_another(cluster):
+def test_a_node_whose_table_is_older_than_a_flow_finds_it_once_a_probe_has_said_so(cluster):
     cluster.publish(pod(1, "a", weight=1000), pod(2, "b"))
     cluster.settle()
     cluster.publish(DRAINING, pod(3, "c"), to="bc")
     assert cluster.connect("b", port=1).pod == 3
+    assert cluster.send("a", tcp(port=1)).outcome == "drop_unknown_flow"
+
+    cluster["b"].services.nodes.view.advance(2, 11)
+    cluster.probe("b", "a")
 
     assert cluster.send("a", tcp(port=1)).pod == 3
 

@@ -9,14 +9,12 @@ from maglev_agent.dataplane.arena import NoRoomError
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import Cluster, pod
 from tests.dataplane.packets import CLIENT_ISN, CLIENTS, POD_ISN, VIPS, answer, ip, tcp, udp
-from tests.dataplane.paths import EXPRESS, PATHS
 from tests.dataplane.test_balancing import syns
 
 
-@pytest.fixture(params=[*((path, 3) for path in PATHS), (EXPRESS, 1)], ids=str)
-def cluster(request):
-    path, state_version = request.param
-    cluster = Cluster(path, state_version=state_version)
+@pytest.fixture
+def cluster(path):
+    cluster = Cluster(path)
     cluster.publish(pod(1, "a"))
     return cluster
 

@@ -8,7 +8,7 @@ import pytest
 from maglev.protocol.keys import ClusterKeys
 from maglev_agent.bpf import layout
 from maglev_agent.dataplane.keys import client_hashes, flow_hashes
-from tests.dataplane.cluster import KEYS, NAMES, Cluster, flow_key, pod
+from tests.dataplane.cluster import KEYS, NAMES, flow_key, pod
 from tests.dataplane.packets import frame, tcp, udp
 from tests.dataplane.paths import GENERAL, only
 from tests.dataplane.test_search import EVERYWHERE, open_flows, pods_of
@@ -61,19 +61,6 @@ def test_a_key_that_came_while_no_agent_ran_moves_no_flow(cluster, restart):
     restart(keys=DONE)
 
     assert pods_of(cluster, held, "a") == held
-
-
-def test_a_sweep_leaves_the_stored_hashes_as_the_first_release_needs_them():
-    cluster = Cluster(state_version=1)
-    cluster.publish(*EVERYWHERE)
-    open_flows(cluster, "a")
-    plane = cluster["a"].plane
-    cluster["a"].standing.use_keys(DONE)
-
-    cluster.sweep("a")
-
-    [(keys, flows)] = plane.maps["tcp_flows"].batches(layout.FLOW_KEY, layout.STORED_FLOWS[1])
-    assert (flows["flow_hash"] == flow_hashes(plane.settings["hash_key"], keys)).all()
 
 
 @only(GENERAL)

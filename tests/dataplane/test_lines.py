@@ -1,4 +1,4 @@
-"""The flow table of state version 3 is exact, however full its buckets are and however many CPUs write."""
+"""The flow table is exact, however full its buckets are and however many CPUs write."""
 
 import os
 import random
@@ -101,16 +101,6 @@ def test_a_remapped_flow_keeps_the_marks_of_both_its_ports(cluster):
     assert cluster.send("a", tcp(vip="203.0.113.11")).packet.sport == remapped.sport != 40000
 
 
-@only(GENERAL)
-def test_spilled_flows_are_found_when_only_the_lines_are_replaced(cluster, restart):
-    cluster.publish(pod(1, "a"), ports=RANGES)
-    received = [cluster.send("a", udp(0, dport=dialled)).packet for dialled in DIALLED]
-
-    list(restart(replace(SMALL, tcp_flows=9000)).plane.migrate())
-
-    assert {cluster.leave("a", answer(each)).src for each in received} == {VIPS[0]}
-
-
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_crowded_table_holds_just_the_flows_that_it_was_given(seed):
     """Lines are freed and taken again, with few enough buckets that some overflow."""
@@ -131,12 +121,7 @@ def test_a_crowded_table_holds_just_the_flows_that_it_was_given(seed):
         most_spilled = max(most_spilled, spilled(cluster))
         for batch in list(cluster["a"].plane.flows.batches()):
             commands = np.zeros(len(batch.keys), layout.COMMAND)
-            commands["kind"], commands["flow"], commands["seen"] = (
-                C.COMMAND_FORGET,
-                batch.keys,
-                batch.flows["seen"],
-            )
-            commands["claim"]["born"] = batch.flows["born"]
+            commands["kind"], commands["flow"], commands["record"] = C.COMMAND_FORGET, batch.keys, batch.flows
             commands = commands[[chance.random() < 0.5 for _ in commands]]
             cluster["a"].plane.execute(commands)
             held -= set(commands["flow"]["client_port"].tolist())
@@ -162,10 +147,7 @@ def test_cpus_that_start_and_end_flows_in_the_same_buckets_lose_none():
                 own = batch.keys["client_port"] % 2 != number
                 commands = np.zeros(np.count_nonzero(own), layout.COMMAND)
                 commands["kind"], commands["flow"] = C.COMMAND_FORGET, batch.keys[own]
-                commands["claim"]["born"], commands["seen"] = (
-                    batch.flows["born"][own],
-                    batch.flows["seen"][own],
-                )
+                commands["record"] = batch.flows[own]
                 plane.execute(commands)
             for port in ports:
                 plane.programs["maglev_xdp"].run(request[:34] + port.to_bytes(2) + request[36:])
@@ -178,9 +160,8 @@ def test_cpus_that_start_and_end_flows_in_the_same_buckets_lose_none():
     assert_counts_are_right(cluster)
 
 
-@pytest.mark.parametrize("state_version", [1, 3])
-def test_each_table_has_the_size_that_was_asked_for(state_version):
+def test_each_table_has_the_size_that_was_asked_for():
     sizes = {"tcp_flows": 1001, "udp_flows": 7, "half_open_flows": 301}
-    flows = Cluster(capacities=replace(SMALL, **sizes), state_version=state_version)["a"].plane.flows
+    flows = Cluster(capacities=replace(SMALL, **sizes))["a"].plane.flows
 
     assert [flows.capacity(table) for table in FLOW_TABLES] == [301, 1001, 301, 7]

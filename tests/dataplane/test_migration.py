@@ -1,212 +1,238 @@
-"""Pinned state changes its version or its size, with packets arriving and agents dying all the while."""
+"""Pinned state of each version and size moves forward, while packets arrive and agents die."""
 
-import itertools
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from devtools import released
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.btf import Btf
-from maglev_agent.bpf.objects import Map
-from maglev_agent.dataplane.keys import client_hashes, flow_hashes
-from maglev_agent.dataplane.migration import plan_succession
+from maglev_agent.bpf.objects import Program
+from maglev_agent.dataplane.pinned_maps import name_of, pin_of
 from maglev_agent.dataplane.pins import Pins
 from maglev_agent.offline import SMALL
-from tests.dataplane.cluster import pod
-from tests.dataplane.packets import VIPS, answer, tcp, udp
-from tests.dataplane.paths import GENERAL, TC, only
+from tests.dataplane.cluster import flow_key, pod
+from tests.dataplane.packets import POD_ISN, VIPS, answer, tcp, udp
+from tests.dataplane.paths import GENERAL
 
 LARGER = replace(SMALL, tcp_flows=5000, udp_flows=5000, half_open_flows=5000, claims=5000, tracked_flows=100)
-# The capacities and the state version before, and after.
-CHANGES = {
-    "up": ((SMALL, 1), (SMALL, 2)),
-    "down": ((SMALL, 2), (SMALL, 1)),
-    "resized": ((SMALL, 1), (LARGER, 1)),
-    "into lines": ((SMALL, 1), (LARGER, 3)),
-    "out of lines": ((SMALL, 3), (SMALL, 2)),
-    "more lines": ((SMALL, 3), (replace(SMALL, tcp_flows=9000), 3)),
-}
-TABLES = ("tcp", "udp", "half_open")
+RELEASED_AGENT = """
+import itertools, sys
+from pathlib import Path
+from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.offline import SMALL
+pins, version, batches = Pins(Path(sys.argv[1])), int(sys.argv[2]), int(sys.argv[3])
+plane = DataPlane.load(SMALL, pins, version)
+list(itertools.islice(plane.migrate(), batches))
+for name, program in plane.programs.items():
+    pins.pin("released", name, program)
+"""
 
 
-def finish(node):
-    return sum(node.plane.migrate())
+@pytest.fixture
+def path():
+    return GENERAL
+
+
+@pytest.fixture
+def run_released_agent(cluster, restart, root):
+    """Gives node a the last release's programs, on state of that version."""
+
+    def run(version, batches=100):
+        command = [sys.executable, "-P", "-c", RELEASED_AGENT, root, str(version), str(batches)]
+        subprocess.run(command, env=os.environ | {"PYTHONPATH": released.python_path()}, check=True)
+        programs = (Pins(root).state / "released").iterdir()
+        cluster["a"].plane.programs |= {path.name: Program.open_pinned(path) for path in programs}
+
+    return run
+
+
+def migrate(node):
+    migration = node.plane.migration
+    migration.begin()
+    with migration.swapping_hooks():
+        pass
+    migration.finish()
+    return node
 
 
 class Holding:
-    """Node a holds one flow of each kind on a pod that no table leads to, and has one of node b's claims."""
+    """Node a has one of node b's claims, and then flows of each kind on a pod that no table leads to."""
 
-    def __init__(self, cluster, restart, before):
+    def __init__(self, cluster):
         self.cluster = cluster
-        finish(restart(*before))
         cluster.publish(pod(2, "b"))
         cluster.connect("a", port=4)
         cluster.publish(pod(1, "a"), pod(2, "b", state="Draining"))
-        self.received = {
-            "tcp": cluster.connect("a", port=1).packet,
-            "udp": cluster.send("a", udp(1, port=2)).packet,
-        }
-        cluster.leave("a", answer(cluster.send("a", tcp(flags="S", port=3)).packet, "SA"))
-        cluster.publish(pod(1, "a", state="Draining"), pod(2, "b", state="Draining"), pod(3, "a"))
         cluster.settle()
 
+    def open_flows(self):
+        cluster = self.cluster
+        self.received = [cluster.connect("a", port=1).packet, cluster.send("a", udp(1, port=2)).packet]
+        cluster.leave("a", answer(cluster.send("a", tcp(flags="S", port=3)).packet, "SA"))
+        # The same client port at the same pod, so this flow is remapped and has no line.
+        cluster.publish(pod(1, "a"), name="second", addresses=("203.0.113.11",))
+        self.received.append(cluster.connect("a", port=1, vip="203.0.113.11").packet)
+        cluster.publish(pod(1, "a", state="Draining"), pod(2, "b", state="Draining"), pod(3, "a"))
+
     def assert_whole(self):
-        send = self.cluster.send
-        assert [self.cluster.leave("a", answer(each)).src for each in self.received.values()] == list(VIPS)
+        send, replies = self.cluster.send, [self.cluster.leave("a", answer(each)) for each in self.received]
+        assert [(each.src, each.dport) for each in replies] == [
+            (VIPS[0], 1),
+            (VIPS[1], 2),
+            ("203.0.113.11", 1),
+        ]
         assert [send("a", each).pod for each in (tcp(port=1), udp(1, port=2), tcp(port=3))] == [1, 1, 1]
         assert send("a", tcp(port=4)).steps == [("a", "forward_to_claimant"), ("b", "pass_delivered")]
 
 
-@pytest.fixture(params=CHANGES)
-def change(request):
-    return CHANGES[request.param]
+@pytest.fixture(params=["version 1", "version 2", "version 3, resized"])
+def change(request, cluster, restart, run_released_agent):
+    """The flows that the last release's programs hold, and the next agent's capacities."""
+    holding, version = Holding(cluster), int(request.param[8])
+    run_released_agent(version)
+    holding.open_flows()
+    return holding, LARGER if version == 3 else SMALL
 
 
-@pytest.fixture
-def holding(cluster, restart, change):
-    return Holding(cluster, restart, change[0])
+def test_every_flow_arrives_and_only_the_new_maps_stay(cluster, restart, root, change):
+    holding, capacities = change
+    node = restart(capacities)
+    assert node.plane.migration.is_under_way
 
+    migrate(node)
 
-@only(GENERAL, pytest.param(TC, marks=pytest.mark.long))
-def test_a_packet_finds_its_flow_before_the_agent_has_moved_it(holding, restart, change):
-    assert restart(*change[1]).plane.is_migrating
-
+    assert sorted((batch.table, len(batch.keys)) for batch in node.plane.flows.batches()) == [
+        ("half_open", 1),
+        ("tcp", 1),
+        ("tcp", 1),
+        ("udp", 1),
+    ]
+    assert node.plane.explain(flow_key(port=3))["held"]["pod_next"] == POD_ISN + 1
+    assert all(pin == pin_of(name_of(pin)) for pin in Pins(root).open_maps("maps"))
+    assert node.plane.flows.capacity("tcp") == capacities.tcp_flows
+    assert not restart(capacities).plane.migration.is_under_way
     holding.assert_whole()
 
 
-@only(GENERAL)
-def test_idle_flows_arrive_with_every_field_and_only_the_new_maps_stay(
-    cluster, holding, restart, change, root
-):
-    def flows(node):
-        # A line has no pod's address, and assert_whole shows that the others have the right one.
-        names = [name for name in layout.FLOW.names if name != "pod"]
-        return {
-            batch.table: (batch.keys.tobytes(), [batch.flows[name].tolist() for name in names])
-            for batch in node.plane.flows.batches()
-        }
-
-    before, pinned = flows(cluster["a"]), len(Pins(root).open_maps("maps"))
-    node = restart(*change[1])
-
-    assert finish(node) >= 3
-    assert flows(node) == before and len(before) == 3
-    assert len(Pins(root).open_maps("maps")) == pinned
-    assert node.plane.flows.capacity("tcp") == change[1][0].tcp_flows
-    assert not restart(*change[1]).plane.is_migrating
-    holding.assert_whole()
-
-
-@only(GENERAL)
-def test_a_flow_that_the_old_programs_start_meanwhile_is_kept(cluster, holding, restart, change):
-    old, new = cluster["a"], restart(*change[1])
-    holding.assert_whole()
-
+def test_nothing_that_the_old_programs_do_meanwhile_is_lost(cluster, restart, change):
+    holding, capacities = change
+    old, new = cluster["a"], restart(capacities)
+    new.plane.migration.begin()
     cluster.replace("a", old)
+    late, unanswered = cluster.connect("a", port=5).packet, cluster.send("a", tcp(flags="S", port=6)).packet
+
+    with new.plane.migration.swapping_hooks():
+        refused = [cluster.send("a", each).outcome for each in (tcp(flags="S", port=7), udp(port=7))]
+        cluster.leave("a", answer(unanswered, "SA"))
+        holding.assert_whole()
+        cluster.replace("a", new)
+
+    assert refused == ["drop_no_backend"] * 2
+    assert [cluster.leave("a", answer(each)).src for each in (late, unanswered)] == [VIPS[0]] * 2
+    new.plane.migration.finish()
+    assert [cluster.send("a", tcp(port=port)).pod for port in (5, 6)] == [3, 3]
+    assert cluster.connect("a", port=7).pod == 3
     holding.assert_whole()
+
+
+@pytest.mark.parametrize("has_swapped", [False, True])
+def test_the_next_agent_finishes_even_with_yet_another_size(cluster, restart, has_swapped):
+    holding = Holding(cluster)
+    holding.open_flows()
+    old, dying = cluster["a"], restart(LARGER)
+    dying.plane.migration.begin()
+    cluster.replace("a", dying if has_swapped else old)
     cluster.connect("a", port=5)
-    cluster.replace("a", new)
-    finish(new)
+
+    migrate(restart(replace(SMALL, tcp_flows=9000)))
 
     assert cluster.send("a", tcp(port=5)).pod == 3
-
-
-@only(GENERAL)
-@pytest.mark.parametrize("batches", [pytest.param(0, marks=pytest.mark.long), 1])
-@pytest.mark.parametrize("turns_back", [False, True])
-def test_the_next_agent_finishes_in_either_direction(cluster, holding, restart, change, batches, turns_back):
-    list(itertools.islice(restart(*change[1]).plane.migrate(), batches))
-    cluster.connect("a", port=5)
-
-    node = restart(*change[not turns_back])
-    finish(node)
-
-    assert node.plane.state_version == change[not turns_back][1]
-    assert cluster.send("a", tcp(port=5)).pod == 3
     holding.assert_whole()
 
 
-@only(GENERAL)
-def test_a_change_of_version_waits_for_a_change_of_size_that_is_under_way(cluster, restart):
-    holding = Holding(cluster, restart, (SMALL, 1))
-    next(restart(LARGER, 1).plane.migrate())
+def test_new_flows_are_taken_again_after_an_agent_was_killed_as_it_swapped_the_hooks(cluster, restart):
+    cluster.publish(pod(1, "a"))
+    swapping = restart(LARGER).plane.migration.swapping_hooks()
+    swapping.__enter__()
 
-    for version in (1, 2):
-        node = restart(LARGER, 2)
-        finish(node)
-        assert node.plane.state_version == version
+    node = restart(LARGER)
+    cluster.publish(pod(1, "a"))
+    migrate(node)
+
+    assert cluster.connect("a").pod == 1
+
+
+def test_a_migration_that_the_last_release_left_half_done_is_finished(cluster, restart, run_released_agent):
+    holding = Holding(cluster)
+    run_released_agent(1)
+    holding.open_flows()
+    run_released_agent(3, batches=1)
+
+    migrate(restart())
+
     holding.assert_whole()
 
 
-@only(GENERAL)
+def test_the_last_release_takes_over_in_the_middle_of_a_migration_or_after_it(
+    cluster, restart, run_released_agent
+):
+    holding = Holding(cluster)
+    run_released_agent(1)
+    holding.open_flows()
+    for step in (lambda node: node.plane.migration.begin(), migrate):
+        step(restart())
+        run_released_agent(3)
+        holding.assert_whole()
+
+
+def test_a_copy_never_replaces_a_later_connection_with_the_same_ports(cluster, restart):
+    cluster.publish(pod(1, "a"))
+    cluster.leave("a", answer(cluster.connect("a").packet, "R"))
+    node = restart(LARGER)
+    node.plane.migration.begin()
+    cluster.publish(pod(1, "a", state="Draining"), pod(2, "a"))
+    assert cluster.connect("a").pod == 2
+
+    node.plane.migration.finish()
+
+    assert cluster.send("a", tcp()).pod == 2
+
+
 def test_a_flow_with_no_room_in_a_smaller_table_goes_to_the_evicting_one(cluster, restart):
     cluster.publish(pod(1, "a"))
     for port in range(1, 6):
         cluster.connect("a", port=port)
 
-    finish(restart(replace(SMALL, tcp_flows=2)))
+    migrate(restart(replace(SMALL, tcp_flows=2)))
 
     assert [cluster.send("a", tcp(port=port)).pod for port in range(1, 6)] == [1] * 5
 
 
-@only(GENERAL)
-@pytest.mark.parametrize("version", [2, 3])
-def test_version_1_gets_back_the_hashes_that_the_first_release_reads(cluster, restart, version):
-    Holding(cluster, restart, (SMALL, version))
-    plane = restart(SMALL, 1).plane
-    list(plane.migrate())
-
-    for table in TABLES:
-        [(keys, flows)] = plane.maps[f"{table}_flows"].batches(layout.FLOW_KEY, layout.STORED_FLOWS[1])
-        assert flows["flow_hash"] == flow_hashes(plane.settings["hash_key"], keys)
-        assert flows["client_hash"] == client_hashes(plane.settings["hash_key"], keys)
-
-
-@only(GENERAL)
-@pytest.mark.parametrize(("first_state_version", "kept"), [(None, 3), (1, 1), (2, 2)])
-def test_an_agent_that_is_given_no_version_keeps_the_pinned_one(restart, kept):
-    plane = restart().plane
-
-    assert (plane.state_version, plane.is_migrating) == (kept, False)
-
-
-def test_an_array_whose_struct_has_changed_is_copied_field_by_field(root):
-    old_type = np.dtype([("serial", "<u4"), ("dropped", "<u4"), ("counts", "<u2", (4,))])
-    new_type = np.dtype([("added", "<u8"), ("counts", "<u4", (6,)), ("serial", "<u8")])
-    shape = layout.MAP_SHAPES[1]["targets"]
-    shapes = {1: {"targets": shape._replace(value=old_type)}, 2: {"targets": shape._replace(value=new_type)}}
-    old, new, pins = Map.shared_block("old", 16), Map.shared_block("new", 40), Pins(root)
-    old.view(old_type)[0] = (7, 8, (1, 2, 3, 4))
-    pins.pin("maps", "targets", old)
-
-    succession = plan_succession(pins.open_maps("maps"), 2, {}, shapes)
-    succession.pin_new_maps({"targets": new}, pins)
-    succession.unpin_outgoing(pins)
-
-    [(name, pinned)] = pins.open_maps("maps").items()
-    added, counts, serial = pinned.view(new_type)[0]
-    assert (name, added, counts.tolist(), serial) == ("targets_v2", 0, [1, 2, 3, 4, 0, 0], 7)
-
-
-def used_fields(dtype, prefix="", start=0):
+def used_fields(dtype, start=0):
+    """By place and type, since a field may be renamed."""
     if dtype is None or dtype.base.names is None:
-        return {(prefix, start, dtype and (dtype.base.str, dtype.shape))}
-    fields = (each for each in dtype.base.fields.items() if each[0] not in ("unused", "padding"))
-    inner = (used_fields(kind, f"{prefix}.{name}", start + offset) for name, (kind, offset) in fields)
-    return set().union(*inner, {(prefix, start, dtype.itemsize)})
+        return {(start, dtype and (dtype.base.str, dtype.shape))}
+    fields = (each for name, each in dtype.base.fields.items() if name not in ("unused", "padding"))
+    return set().union(
+        *(used_fields(kind, start + offset) for kind, offset in fields), {(start, dtype.itemsize)}
+    )
 
 
-def test_state_version_1_is_what_the_release_pins():
-    """If this fails, a rollback would misread the state. Make the change in a later version alone."""
-    theirs = Btf((released.checkout() / "node-agent/maglev_agent/dataplane/maglev.o").read_bytes())
-    # These hold nothing that outlasts a packet or a second, and each release makes its own.
-    for name in theirs.maps().keys() - {"allowances", "parcels", "xdp_hook"}:
-        old, new = theirs.maps()[name], layout.MAP_SHAPES[1][name]
-        assert old.numbers == new.numbers, name
+def test_the_pinned_maps_are_laid_out_as_the_last_release_reads_them(restart, root):
+    """If this fails, a rollback would misread the state."""
+    theirs = Btf((released.checkout() / "node-agent/maglev_agent/bpf/maglev_v3.o").read_bytes())
+    shared = theirs.maps().keys() & set(map(name_of, Pins(root).open_maps("maps")))
+    assert "flow_lines" in shared
+    for name in shared:
+        old, new = theirs.maps()[name], layout.MAP_SHAPES[name]
+        sized = {"max_entries": SMALL.of_maps()[name]} if name in SMALL.of_maps() else {}
+        assert dict(old.numbers) | sized == dict(new.numbers) | sized, name
         assert used_fields(old.key) <= used_fields(new.key), name
         assert used_fields(old.value) <= used_fields(new.value), name
-    for name in theirs.enums().keys() & layout.ENUMS.keys():
-        gone = dict(theirs.enums()[name].items() - layout.ENUMS[name].items())
-        assert gone.keys() <= {"LAYOUT_VERSION", "PARCEL_BYTES"}, name
+    for name in ("outcome", "flow_flag", "frontend_flag", "node_flag", "forwarding", "choice", "liveness"):
+        assert theirs.enums()[name].items() <= layout.ENUMS[name].items(), name

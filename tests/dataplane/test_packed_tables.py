@@ -1,18 +1,14 @@
 """Tables with few backends take few bits a slot, and choose as they would with 16."""
 
-import os
-import pickle
-import subprocess
-import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 
-from devtools import released
 from maglev.tables import build_frontends
 from maglev_agent.dataplane import arena
 from maglev_agent.dataplane.packing import pack, unpack
-from tests.dataplane.cluster import KEYS, backend_set, pod
+from tests.dataplane.cluster import backend_set, pod
 from tests.dataplane.paths import GENERAL, only
 from tests.dataplane.test_balancing import chosen, syns
 from tests.dataplane.test_tracking import acks
@@ -23,6 +19,11 @@ FIVE = [pod(number, "bc"[number % 2]) for number in range(1, 6)]
 def many(count):
     changes = ({"id": n, "addresses": (f"10.1.{n >> 8}.{n & 255}",)} for n in range(1, count + 1))
     return [pod(1, "b").model_copy(update=each) for each in changes]
+
+
+def unpacked():
+    """Tables are stored as they are while a slot is flagged. The upkeep of tracking packs them again."""
+    return mock.patch.object(arena, "bits_for", return_value=16)
 
 
 def bits_of(node):
@@ -45,12 +46,11 @@ def test_the_programs_and_the_agent_read_what_the_algorithm_gave(cluster):
     frontends, packets = node.services.frontends, syns(150)
     for count, bits in ((2, 1), (3, 2), (4, 2), (5, 4), (16, 4), (17, 8), (256, 8), (257, 16)):
         options = {"addresses": ("203.0.113.10",), "table_size": 4099}
-        frontends.arena.may_pack = False
-        spec = cluster.publish(*many(count), **options)
+        with unpacked():
+            spec = cluster.publish(*many(count), **options)
         assert bits_of(node) == {16}
         plain = [node.run(syn).frame for syn in packets]
 
-        frontends.arena.may_pack = True
         node.services.tracking.run()
 
         assert bits_of(node) == {bits}
@@ -63,12 +63,11 @@ def test_the_programs_and_the_agent_read_what_the_algorithm_gave(cluster):
 @only(GENERAL)
 def test_a_dead_nodes_slots_go_to_the_same_backends(cluster):
     node = cluster["a"]
-    node.services.frontends.arena.may_pack = False
-    cluster.publish(*FIVE)
+    with unpacked():
+        cluster.publish(*FIVE)
     cluster.mark("b", seen_by="a")
     plain = chosen(node, syns(200))
 
-    node.services.frontends.arena.may_pack = True
     node.services.tracking.run()
 
     assert (bits_of(node), chosen(node, syns(200))) == ({4}, plain)
@@ -105,50 +104,3 @@ def test_ten_thousand_services_of_five_backends_would_fit_400_mib(cluster, monke
         )
 
     assert node.services.frontends.arena.size * 10_000 / 200 <= 400 * 2**20
-
-
-@only(GENERAL)
-def test_nothing_is_packed_while_the_last_agents_programs_may_run(cluster, restart):
-    cluster.publish(*FIVE)
-    node = restart()
-    cluster.publish(*FIVE, algorithm="Rendezvous")
-    node.services.tracking.run()
-
-    assert bits_of(node) == {16}
-
-
-ROLL_BACK = """
-import pickle, sys
-from pathlib import Path
-from maglev.backendset import BackendSet
-from maglev.keys import ClusterKeys
-from maglev.roster import Roster
-from maglev_agent.dataplane.pins import Pins
-from maglev_agent.offline import OfflineNode
-root, roster, key, sets = pickle.load(sys.stdin.buffer)
-node = OfflineNode("a", Roster.model_validate_json(roster), ClusterKeys(key), pins=Pins(Path(root)))
-for name, spec in sets.items():
-    node.program("default", name, BackendSet.model_validate(spec))
-"""
-
-
-@only(GENERAL)
-def test_the_released_agent_takes_over_packed_tables_under_these_programs(cluster, restart, root):
-    """It writes every table anew before it attaches its own programs, and must spoil none meanwhile."""
-    node, spec = cluster["a"], cluster.publish(*FIVE, table_size=65537)
-    before = chosen(node, syns(200))
-    other = backend_set(*FIVE[:2], addresses=("203.0.113.99",), table_size=65537)
-
-    for sets in ({"other": other}, {"other": other, "web": spec}):
-        told = (
-            str(root),
-            cluster.roster.model_dump_json(),
-            KEYS.secret,
-            {k: v.as_spec() for k, v in sets.items()},
-        )
-        path = os.pathsep.join(str(released.checkout() / folder) for folder in released.PACKAGE_FOLDERS)
-        command = [sys.executable, "-P", "-c", ROLL_BACK]
-        subprocess.run(command, input=pickle.dumps(told), env=os.environ | {"PYTHONPATH": path}, check=True)
-        assert chosen(node, syns(200)) == before
-
-    assert bits_of(restart()) == {16}

@@ -2,7 +2,6 @@
 
 import pytest
 
-from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane import pins
 from maglev_agent.dataplane.pins import Pins
 from maglev_agent.desired.wanted import LocalPod
@@ -31,17 +30,6 @@ def test_state_that_lacks_the_newer_maps_opens_whole(cluster, restart, root):
     assert (cluster.send("a", tcp()).pod, cluster.connect("a", port=2).pod) == (1, 1)
     assert cluster.entries("a", "tcp_flows") == 2
     assert all(path.exists() for path in newer)
-
-
-def test_global_variables_are_pinned_as_the_plain_arrays_of_the_first_release(restart, root):
-    """libbpf names a map that it reuses as the kernel does, so after a rollback no other name would do."""
-    pinned = Pins(root).open_maps("maps")
-
-    for name, size in (("settings", 160), ("frontend_index", 131072), ("pod_filter", 131072)):
-        info, plain = pinned[name].info, Map.shared_block(name, size).info
-        fields = ("name", "type", "flags", "key_size", "value_size", "max_entries")
-        assert [getattr(info, each) for each in fields] == [getattr(plain, each) for each in fields]
-        assert info.name == name.encode()
 
 
 def test_a_new_agent_forwards_by_the_pinned_tables_before_it_is_told_anything(cluster, restart):

@@ -12,6 +12,7 @@ from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import NAMES, Cluster, pod
 from tests.dataplane.packets import VIPS, frame, ip, udp
 from tests.dataplane.paths import EXPRESS, GENERAL, TC, only
+from tests.dataplane.test_migration import migrate
 
 PODS = [pod(number, NAMES[number % 3]) for number in range(1, 7)]
 VERSION_1, VERSION_2 = 1, 0x6B3343CF
@@ -221,12 +222,12 @@ def test_keys_count_in_the_namespaces_quota_of_udp_flows(path):
 
 
 @only(GENERAL)
-def test_keys_outlast_each_change_of_state_version_and_of_size(cluster, restart):
+def test_keys_outlast_a_change_of_size(cluster, restart):
     spec = {"ports": ports()}
     cluster.publish(pod(1, "a"), pod(2, "a"), pod(3, "b"), **spec)
     pods = connect(cluster, 6)
-    for number, version in enumerate((*layout.STATE_VERSIONS[1:], 1), 1):
-        list(restart(replace(SMALL, udp_flows=1000 * number), version).plane.migrate())
+    for number in (1, 2):
+        migrate(restart(replace(SMALL, udp_flows=1000 * number)))
         cluster.publish(pod(1, "a"), pod(2, "a"), pod(3, "b"), **spec)
         pods[id_of(50 + number)] = shake_hands(cluster, 1500 + number, id_of(50 + number))
         cluster.deliver_claims()

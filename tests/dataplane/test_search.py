@@ -4,9 +4,9 @@ import struct
 
 import pytest
 
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane import arena
-from maglev_agent.dataplane.plane import now_nanoseconds
 from tests.dataplane.cluster import NAMES, Cluster, backend_set, flow_key, pod
 from tests.dataplane.packets import answer, tcp, udp
 from tests.dataplane.paths import GENERAL, only

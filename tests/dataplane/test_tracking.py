@@ -9,9 +9,9 @@ import pytest
 
 from maglev.api.backendset import Backend
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import TRACKED, C
 from maglev_agent.bpf.objects import possible_cpus, u32
-from maglev_agent.dataplane.plane import now_seconds
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import Cluster, pod
 from tests.dataplane.packets import frame, tcp
@@ -157,7 +157,7 @@ def test_in_a_flood_a_connection_is_tracked_from_its_second_packet(is_outside, i
     # The count starts afresh each second.
     for port in itertools.count(2):
         second = now_seconds()
-        scratches = np.zeros(possible_cpus(), layout.MAP_SHAPES[3]["scratches"].value)
+        scratches = np.zeros(possible_cpus(), layout.MAP_SHAPES["scratches"].value)
         scratches["syns"] = (second, 100_000)
         plane.maps["scratches"].put(u32(0), scratches.tobytes())
         seen = (tracks(tcp(flags="S", port=port)), tracks(tcp(port=port)))

@@ -44,16 +44,3 @@ def test_on_linux_5_10_the_agent_says_why_it_cannot_run(guests, new_lab, lockabl
     assert "Linux 5.10" in problem and cause in problem and "Linux 6.1 or later" in problem
     assert node.http("/readyz") == (503, "not ready\n")
     assert "Traceback" not in node.log_file.read_text()
-
-
-def test_the_oldest_kernel_takes_the_programs_that_migrate(guests, new_lab):
-    lab = new_lab(nodes=[node_in(*guests("6.1"))]).start()
-    [node] = lab.nodes
-    connection = lab.client.connect(lab.add_service(lab.add_pods(1)).vip)
-
-    for version in (2, 1, 3):
-        node.stop_agent()
-        node.start_agent(state_version=version)
-        lab.sync()
-        assert lab.report(node).state_version == version
-        assert connection.ask().pod == lab.pods[0].name

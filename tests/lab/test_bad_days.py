@@ -17,7 +17,6 @@ from tests.lab.harness.herd import Herd
 from tests.lab.harness.kubernetes import KEYS
 from tests.lab.harness.node import AGENT_PORT, ENTRY
 from tests.lab.harness.pod import names
-from tests.lab.harness.released import start_released_agent
 from tests.lab.harness.sessions import Sessions
 from tests.lab.test_outages import PAST_EVERY_GRACE_SECONDS
 
@@ -239,23 +238,6 @@ def test_the_key_is_replaced_under_traffic_with_an_agent_down_for_part_of_it(new
         time.sleep(PAST_EVERY_GRACE_SECONDS)
         assert_whole_through_each_node(lab, herd, sessions)
     assert (status_of(KEYS), status_of(ClusterKeys(NEW_KEY))) == (401, 200)
-
-
-def test_a_rotation_is_held_back_for_an_agent_of_the_first_release(new_lab):
-    lab = new_lab(nodes=2)
-    start_released_agent(old := lab.nodes[0])
-    lab.start()
-    service = lab.add_service(lab.add_pods(2))
-    with Herd(lab, service.vips, 60) as herd:
-        lab.background.call(lambda: lab.kubernetes.offer_key(NEW_KEY))
-        named = f"Node {old.name}: the rotation of the key waits, since its agent is too old"
-        lab.wait_until(lambda: named in str(lab.operator.status(service.key)), "status names the node")
-        assert lab.kubernetes.secret["data"].keys() == {"key", "next"}
-
-        old.stop_agent()
-        old.start_agent()
-        lab.wait_until(lambda: not lab.kubernetes.is_rotating, "the rotation ends")
-        assert herd.broken() == []
 
 
 def test_a_feature_that_an_agent_lacks_is_held_back_and_named(new_lab, monkeypatch):

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from maglev_agent.dataplane.flows import FLOW_MAPS
 from maglev_agent.dataplane.lines import Lines
-from maglev_agent.dataplane.migration import MOVED_MAPS
 from tests.lab.harness.chaos import Chaos
 from tests.lab.harness.herd import Herd
 from tests.lab.harness.pod import names
@@ -22,7 +22,7 @@ SEEDS = [int(seed) for seed in os.environ.get("MAGLEV_CHAOS_SEEDS", "1").split()
 SECONDS = 60 * float(os.environ.get("MAGLEV_CHAOS_MINUTES", "1")) / len(SEEDS)
 MOST_CONNECTIONS, MOST_SESSIONS = 400, 200
 # The maps that evict are left out: their memory is fixed.
-MUST_EMPTY = (*MOVED_MAPS, "target_numbers", "vips")
+MUST_EMPTY = (*FLOW_MAPS, "claims", "target_numbers", "vips")
 # Python's allocator keeps some of what it once needed.
 MEMORY_GROWTH = 1.15
 # Opened at their first use, and kept: one for each family's resets, and one for each transport's probes.

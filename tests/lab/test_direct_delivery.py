@@ -12,9 +12,11 @@ from tests.lab.harness.client import dial
 from tests.lab.harness.cni.checks import assert_carries, echo_after_learning_the_mtu
 from tests.lab.harness.direct import forwarding_nothing, wait_for_condition, wait_until_direct
 from tests.lab.harness.herd import Herd, Stream
+from tests.lab.harness.node import Node
 from tests.lab.harness.pod import route_to_pod
 from tests.lab.harness.released import start_released_agent
 from tests.lab.harness.servers import noise
+from tests.lab.harness.sessions import Newcomers
 
 
 def forget_udp_clients(node):
@@ -146,37 +148,26 @@ def test_a_pod_that_speaks_first_after_the_switch_off_still_speaks_as_the_vip(la
         assert flow.socket.recv(100) == b"news"
 
 
-def test_it_outlives_the_agent_and_a_rollback_or_an_uninstall_takes_it_off(new_lab):
-    lab = new_lab(nodes=1, settings={"state_version": 1}).start()
+def test_it_outlives_the_agent_an_upgrade_and_a_rollback_and_an_uninstall_takes_it_off(new_lab):
+    lab = new_lab(nodes=1)
     [node] = lab.nodes
+    start_released_agent(node, state_version=1)
     pod = lab.add_pod(node)
     service = serve_directly(lab, [pod])
-    with Herd(lab, service.vips, 40) as herd:
-        with forwarding_nothing(node):
+    with (
+        Herd(lab, service.vips, 40) as herd,
+        forwarding_nothing(node),
+        Stream(lab, service.vip) as stream,
+        Newcomers(lab, herd, service.vips, per_second=50) as newcomers,
+    ):
+        for start in (Node.start_agent, start_released_agent, Node.start_agent):
             node.stop_agent()
             assert herd.broken() == []
-        # Or it would hold the service back for the old agent, and take a while to try again.
-        lab.operator.running = False
-        start_released_agent(node)
-        lab.wait_until(lambda: not hooks_on(pod), "the released agent has taken the program off")
-        assert herd.broken() == []
-        routed = lab.client.connect(service.vip)
-
-        node.stop_agent()
-        lab.operator.running = True
-        lab.start()
-        wait_until_direct(lab, service)
-        assert herd.broken() == []
-        # It began with the kernel, so it stays there.
-        with node.firewall("forward", f"tcp sport {routed.source_port} counter") as forwarded:
-            assert routed.ask().pod and forwarded()
-
-    with Herd(lab, service.vips, 40) as herd, forwarding_nothing(node), Stream(lab, service.vip) as stream:
-        node.stop_agent()
-        node.start_agent(state_version=3)
-        lab.sync()
-        lab.wait_until(lambda: lab.report(node).state_version == 3, "the flows have migrated")
-        assert herd.broken() == stream.lost() == []
+            start(node)
+            lab.sync()
+            lab.wait_until(lambda: lab.report(node).state_version == 3, "the flows have migrated")
+            assert herd.broken() == stream.lost() == []
+    assert newcomers.failed == 0 < newcomers.opened
 
     [link] = map(BpfLink.open_pinned, hooks_on(pod))
     node.stop_agent()

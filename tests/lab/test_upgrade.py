@@ -1,14 +1,13 @@
 """From the last release to this code and back, node by node."""
 
 import itertools
-from functools import partial
 
 import numpy as np
 import pytest
 
 from bench.cluster.flows import hold_flows
-from maglev_agent.bpf.layout import FLOW_KEY
 from maglev_agent.bpf.objects import Map
+from maglev_agent.dataplane.lines import Lines
 from maglev_agent.dataplane.pins import Pins
 from tests.lab.harness.checkup import assert_serves
 from tests.lab.harness.herd import Herd, Stream
@@ -49,24 +48,20 @@ def test_agents_a_release_apart_serve_together_and_break_nothing(new_lab, asked,
     assert lab.packets("forward", "to_claimant") > 0
 
 
-def test_the_flow_struct_changes_and_changes_back_under_two_thousand_connections(new_lab):
+def test_each_state_version_moves_forward_and_is_rolled_back_under_two_thousand_connections(new_lab):
     lab = new_lab()
-    for node in lab.nodes:
-        start_released_agent(node)
+    for version, node in enumerate(lab.nodes, 1):
+        start_released_agent(node, state_version=version)
     service = lab.add_service(lab.add_pods(3))
     order = list(lab.nodes)
-    steps = [
-        (partial(Node.start_agent, state_version=3), 48),
-        (partial(Node.start_agent, state_version=1), 64),
-        (start_released_agent, 64),
-    ]
+    assert [lab.report(node).state_version for node in lab.nodes] == [1, 2, 3]
 
     with (
         Herd(lab, service.vips, 2000, per_tick=10) as herd,
         Sessions(lab, service.vips, 100) as sessions,
         Newcomers(lab, herd, service.vips, per_second=10) as newcomers,
     ):
-        for (start, flow_bytes), node in itertools.product(steps, lab.nodes):
+        for start, node in itertools.product((Node.start_agent, start_released_agent), lab.nodes):
             node.stop_agent()
             start(node)
             lab.sync()
@@ -74,36 +69,32 @@ def test_the_flow_struct_changes_and_changes_back_under_two_thousand_connections
             next(pod for pod in service.pods if not pod.terminating).terminating = True
             lab.route_via(*(order := order[1:] + order[:1]))
             lab.sync()
-            assert node.data_plane().maps["tcp_flows"].info.value_size == flow_bytes
+            assert lab.report(node).state_version == 3
         assert (herd.broken(), sessions.moved()) == ([], [])
     assert newcomers.failed == 0 < newcomers.opened
 
 
 def test_an_agent_that_is_killed_in_the_middle_of_a_migration_loses_nothing(new_lab):
-    lab = new_lab(nodes=1, settings={"tcp_flows": 2 * IDLE_FLOWS, "state_version": 1}).start()
+    lab = new_lab(nodes=1, settings={"tcp_flows": 2 * IDLE_FLOWS}).start()
     (node,) = lab.nodes
     service = lab.add_service(lab.add_pods(2))
     hold_flows(node, lab.operator.sets[service.key].spec, IDLE_FLOWS)
-    maps = Pins(node.path("/sys/fs/bpf/maglev")).state / "maps"
+    former = Pins(node.path("/sys/fs/bpf/maglev")).state / "maps/outgoing_flow_lines_v3"
 
-    def entries(name):
-        pinned = Map.open_pinned(maps / name)
-        return sum(len(keys) for keys, _ in pinned.batches(FLOW_KEY, np.dtype(f"V{pinned.info.value_size}")))
-
-    def moved():
-        return sum(len(batch.keys) for batch in node.data_plane().flows.batches() if batch.table == "tcp")
+    def copied():
+        return np.count_nonzero(Lines(Map.open_pinned(former.with_name("flow_lines_v3"))).tags)
 
     with Herd(lab, service.vips, 200) as herd:
         node.stop_agent()
-        node.start_agent(state_version=3)
-        lab.wait_until(lambda: (maps / "udp_flows_v3").exists() and moved() > 1000, "flows move")
+        node.start_agent(tcp_flows=3 * IDLE_FLOWS)
+        lab.wait_until(lambda: former.exists() and 1000 < copied() < IDLE_FLOWS / 2, "flows are being copied")
         node.stop_agent()
-        assert 0 < entries("tcp_flows") < IDLE_FLOWS
         herd.grow(50)
         assert herd.broken() == []
 
-        node.start_agent(state_version=3)
+        node.start_agent(tcp_flows=3 * IDLE_FLOWS)
         lab.sync()
 
-        assert (moved(), (maps / "tcp_flows").exists()) == (IDLE_FLOWS + 250, False)
+        held = sum(len(batch.keys) for batch in node.data_plane().flows.batches() if batch.table == "tcp")
+        assert (held, former.exists()) == (IDLE_FLOWS + 250, False)
         assert herd.broken() == []

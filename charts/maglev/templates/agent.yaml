@@ -1,12 +1,4 @@
 {{- $agent := .Values.agent -}}
-{{- /* An upgrade keeps the running agents' state version, so that a rollback can read it. The first release names none. */}}
-{{- $stateVersion := "auto" }}
-{{- with lookup "apps/v1" "DaemonSet" .Release.Namespace (include "maglev.metadata" (list . "agent") | fromYaml).name }}
-{{- $stateVersion = 1 }}
-{{- range (first .spec.template.spec.containers).env }}
-{{- if eq .name "MAGLEV_STATE_VERSION" }}{{ $stateVersion = .value }}{{ end }}
-{{- end }}
-{{- end }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -55,7 +47,6 @@ spec:
               "XDP_MODE" $agent.xdpMode
               "TUNNEL_MTU" ($agent.tunnelMTU | default "")
               "HAND_OFF" $agent.handOff
-              "STATE_VERSION" ($agent.stateVersion | default $stateVersion)
               "TCP_FLOWS" $agent.tables.tcpFlows
               "UDP_FLOWS" $agent.tables.udpFlows
               "HALF_OPEN_FLOWS" $agent.tables.halfOpenFlows

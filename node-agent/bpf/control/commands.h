@@ -3,17 +3,17 @@
 // writes it: from user space that takes several system calls a flow, and races with packets.
 #pragma once
 
-#include "holder/migrate.h"
+#include "control/copy.h"
+#include "holder/flows.h"
 #include "lookup/frontends.h"
 
 enum command_kind {
 	COMMAND_CLAIM,
 	COMMAND_RELEASE,
 	COMMAND_FORGET,
-	COMMAND_MIGRATE,
-	COMMAND_MIGRATE_REPLY,
+	COMMAND_COPY_EVICTING,
+	COMMAND_COPY_LASTING,
 	COMMAND_PROMOTE,
-	COMMAND_REHASH,
 	COMMAND_MARK_SPILLED,
 };
 
@@ -21,10 +21,12 @@ enum command_result { RESULT_DONE, RESULT_OUTRANKED, RESULT_NO_ROOM };
 
 struct command {
 	struct flow_key flow;
-	struct claim claim;
-	// With `claim.born`, the flow to forget, as the agent saw it.
-	__u32 seen;
-	__u32 kind, result, unused;
+	union {
+		struct claim claim;
+		// The flow to forget or to copy, as the agent saw it.
+		struct flow record;
+	};
+	__u32 kind, result;
 };
 
 // A UDP flow that two nodes hold was started a second time by mistake. A TCP flow was opened anew.
@@ -68,10 +70,8 @@ SEPARATE int change_entry(const struct command *command)
 		return RESULT_DONE;
 	}
 	struct flow *flow = find_flow(&command->flow);
-	if (flow && command->kind == COMMAND_REHASH)
-		store_hashes((stored_flow *)flow, &command->flow);
 	// Since the agent looked, the flow may have spoken, or made way for a new one with the same ports.
-	else if (flow && birth_of(flow) == command->claim.born && flow->seen == command->seen)
+	if (flow && birth_of(flow) == birth_of(&command->record) && flow->seen == command->record.seen)
 		forget_flow(&command->flow);
 	return RESULT_DONE;
 }
@@ -88,11 +88,10 @@ SEPARATE int apply_command(const struct command *command)
 {
 	if (!command)
 		return RESULT_NO_ROOM;
-	migrate(&command->flow);
-	if (command->kind == COMMAND_MIGRATE_REPLY)
-		move_reply(&command->flow);
-	if (command->kind == COMMAND_MIGRATE || command->kind == COMMAND_MIGRATE_REPLY)
+	if (command->kind == COMMAND_COPY_EVICTING || command->kind == COMMAND_COPY_LASTING) {
+		copy_flow(&command->flow, &command->record, command->kind == COMMAND_COPY_LASTING);
 		return RESULT_DONE;
+	}
 	if (command->kind == COMMAND_MARK_SPILLED)
 		return mark_stored(&command->flow);
 	if (command->kind == COMMAND_PROMOTE) {

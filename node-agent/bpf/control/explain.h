@@ -2,15 +2,9 @@
 // Says what this node would do with a flow, by the code that does it, and changes nothing.
 #pragma once
 
-#include "holder/migrate.h"
+#include "holder/store.h"
 #include "ingress/tracking.h"
 #include "lookup/frontends.h"
-
-// The same in every version of the state.
-struct held_flow {
-	__u64 born;
-	__u32 target, seen, flags, unused;
-};
 
 // The agent fills in the flow, and the program the rest.
 struct explanation {
@@ -18,7 +12,7 @@ struct explanation {
 	struct backend owner, chosen;
 	struct tracked tracked;
 	struct claim claim;
-	struct held_flow held;
+	struct flow held;
 	__u32 slot;
 	__u8 served, is_tracked, is_claimed, is_held;
 };
@@ -33,7 +27,6 @@ INLINE void explain_flow(struct explanation *answer)
 	packet.hash = hash_flow(&packet.flow, !is_ipv4(&packet.flow.server));
 	packet.slot_hash = slot_hash_of(frontend, &packet);
 
-	migrate(&packet.flow);
 	struct claim *claim = bpf_map_lookup_elem(&claims, &packet.flow);
 	if (claim) {
 		answer->claim = *claim;
@@ -41,7 +34,7 @@ INLINE void explain_flow(struct explanation *answer)
 	}
 	struct flow *flow = find_flow(&packet.flow);
 	if (flow && target_of(flow)) {
-		answer->held = (struct held_flow){ birth_of(flow), flow->target, flow->seen, flow->flags & ~FLOW_IS_UDP, 0 };
+		answer->held = *flow;
 		answer->is_held = true;
 	}
 

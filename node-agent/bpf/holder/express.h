@@ -24,7 +24,7 @@ INLINE bool changes_flow_state(const struct packet *packet)
 // Whether the flow is there and open. It has then seen a packet.
 INLINE bool hold_express(struct flow *flow)
 {
-	if (unlikely(is_migrating() || !flow || !(flow->flags & FLOW_ESTABLISHED) || is_closed(flow) || !target_of(flow)))
+	if (unlikely(!flow || !(flow->flags & FLOW_ESTABLISHED) || is_closed(flow) || !target_of(flow)))
 		return false;
 	flow->seen = now_seconds();
 	return true;
@@ -41,7 +41,7 @@ INLINE bool admit_express(struct xdp_md *xdp, struct frame inner, struct gre_fie
 	    whole_length_of(xdp) - length_of(frame_of(xdp)) + length_of(inner) < ETH_HLEN + packet.length)
 		return false;
 	// The hash is worked out while the line comes.
-	struct bucket bucket = own_bucket(&packet.flow);
+	struct bucket bucket = bucket_for(&packet.flow);
 	fetch_ahead(&bucket);
 	packet.hash = hash_flow(&packet.flow, ipv6);
 	return likely(fields.token == tunnel_token(&packet, net32(fields.key))) && likely(find_frontend(&packet.flow)) &&

@@ -2,7 +2,6 @@
 // How a held flow starts, and earns its place in a table that never evicts.
 #pragma once
 
-#include "holder/quota.h"
 #include "holder/store.h"
 #include "lookup/tables.h"
 
@@ -23,21 +22,15 @@ SEPARATE int leads_to_same_pod(void)
 	struct scratch *new = element(&scratches, 0);
 	struct flow *other = new ? find_flow(&new->pod_side) : NULL;
 	struct target *target = other ? element(&targets, other->target) : NULL;
-	return target && same_address(&target->address, &new->record.pod) && other->client_port == new->record.client_port;
+	return target && same_address(&target->address, &new->record.pod) && other->client_port == new->record.flow.client_port;
 }
 
 // The evicting tables lose a flow and its way back independently, so either can be there alone.
 INLINE bool pod_side_is_taken(const struct flow_key *key, struct scratch *new)
 {
 	struct flow_key *side = &new->pod_side;
-	set_pod_side(side, key, &new->record, new->record.pod);
-	if (likely(!turn_to_client_side(side)))
-		return false;
-	// Its flow may be in an outgoing map.
-	if (is_migrating())
-		return !same_address(&side->server, &key->server) || side->server_port != key->server_port ||
-		       side->client_port != key->client_port;
-	return leads_to_same_pod();
+	set_pod_side(side, key, &new->record.flow, new->record.pod);
+	return unlikely(turn_to_client_side(side)) && leads_to_same_pod();
 }
 
 // From here on the flow counts as a connection, and is claimed if it needs to be.
@@ -51,11 +44,11 @@ INLINE void note_established(const struct frontend *frontend, const struct packe
 INLINE bool store_new_flow(const struct frontend *frontend, bool is_udp)
 {
 	if (is_udp && frontend->idle_timeout > BRIEF_SECONDS && is_within_quota(frontend, LASTING_UDP)) {
-		if (store_flow(true))
+		if (store_flow(frontend->number, true))
 			return true;
 		count(EVENT_FLOW_TABLE_FULL);
 	}
-	return store_flow(false);
+	return store_flow(frontend->number, false);
 }
 
 SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, __u32 target_number)
@@ -67,9 +60,10 @@ SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, 
 		return DROP_NO_BACKEND;
 	bool is_udp = packet->flow.protocol == IPPROTO_UDP;
 	__u64 now = bpf_ktime_get_coarse_ns();
-	new->record = (flow_record){
-		.pod = target->address,
-		.born = now >> BORN_SHIFT << BORN_SHIFT,
+	new->record.pod = target->address;
+	new->record.flow = (struct flow){
+		.born_low = now >> BORN_SHIFT,
+		.born_high = now >> BORN_SHIFT >> 32,
 		.seen = now / NANOSECONDS,
 		.pod_port = frontend->end_port ? packet->flow.server_port : target->port,
 		.client_port = packet->flow.client_port,
@@ -83,12 +77,12 @@ SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, 
 	for (int tries = 0; pod_side_is_taken(&packet->flow, new); tries++) {
 		if (tries == REMAP_TRIES)
 			return DROP_NO_FLOW_ROOM;
-		new->record.client_port = net16(FIRST_REMAPPED_PORT + scaled(bpf_get_prandom_u32(), 65536 - FIRST_REMAPPED_PORT));
+		new->record.flow.client_port = net16(FIRST_REMAPPED_PORT + scaled(bpf_get_prandom_u32(), 65536 - FIRST_REMAPPED_PORT));
 	}
 	new->key = packet->flow;
 	if (!store_new_flow(frontend, is_udp))
 		return DROP_NO_FLOW_ROOM;
-	if (new->record.client_port != packet->flow.client_port)
+	if (new->record.flow.client_port != packet->flow.client_port)
 		count(EVENT_PORT_REMAPPED);
 	count(EVENT_FLOW_STARTED);
 	struct handshakes *counts = element(&handshakes, target_number);
@@ -104,7 +98,7 @@ SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, 
 INLINE void establish(const struct frontend *frontend, const struct packet *packet, struct flow *flow, struct target *target)
 {
 	flow->flags |= FLOW_ESTABLISHED;
-	if (is_within_quota(frontend, LASTING_TCP) && !make_lasting(&packet->flow))
+	if (is_within_quota(frontend, LASTING_TCP) && !make_lasting(frontend->number, &packet->flow))
 		count(EVENT_FLOW_TABLE_FULL);
 	note_established(frontend, packet, target);
 }
@@ -115,7 +109,7 @@ SEPARATE int is_evictable(const struct flow_key *key)
 	if (!key || !entries)
 		return false;
 	__u32 way;
-	struct bucket bucket = own_bucket(key);
+	struct bucket bucket = bucket_for(key);
 	entries->key = *key;
 	return find_way(&bucket, key, SIDE_CLIENT, &way) ? !is_lasting_way(&bucket, way) : find_evicting(entries) != NULL;
 }
@@ -123,5 +117,6 @@ SEPARATE int is_evictable(const struct flow_key *key)
 SEPARATE int promote(const struct frontend *frontend, const struct flow_key *key)
 {
 	return frontend && key && is_evictable(key) &&
-	       take_from_quota(frontend, key->protocol == IPPROTO_TCP ? LASTING_TCP : LASTING_UDP) && make_lasting(key);
+	       take_from_quota(frontend, key->protocol == IPPROTO_TCP ? LASTING_TCP : LASTING_UDP) &&
+	       make_lasting(frontend->number, key);
 }

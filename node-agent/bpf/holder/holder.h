@@ -2,7 +2,7 @@
 // What a node does with a packet that was balanced to it: deliver it, hand it off, or start its flow.
 #pragma once
 
-#include "holder/migrate.h"
+#include "holder/flows.h"
 #include "holder/search.h"
 #include "holder/tcp_state.h"
 #include "quic/seek.h"
@@ -17,7 +17,6 @@ SEPARATE int offer_to_own_flow(const struct frontend *frontend, struct packet *p
 {
 	if (!frontend || !packet)
 		return NOT_HELD;
-	migrate(&packet->flow);
 	struct flow *flow = fetch_flow(&packet->flow);
 	if (!flow)
 		return NOT_HELD;
@@ -154,15 +153,7 @@ SEPARATE int hand_off(context *hook, const struct frontend *frontend, struct pac
 	if (may_start_flow(packet))
 		return STEP_START;
 	// The holder may come back with its pods.
-	if (misses_a_node)
-		return DROP_HOLDER_SILENT;
-	// No other node has agreed that the flow belongs here, and the first release's probes tell of no newer view.
-	if (searching && !packet->hops && choose_avoiding(frontend, packet, THIS_NODE) && is_live_peer(packet->node)) {
-		packet->hops = 1;
-		packet->tables_asked = NOT_ASKING;
-		return pass_on(packet, PURPOSE_BALANCED);
-	}
-	return DROP_UNKNOWN_FLOW;
+	return misses_a_node ? DROP_HOLDER_SILENT : DROP_UNKNOWN_FLOW;
 }
 
 INLINE int start_somewhere(const struct frontend *frontend, struct packet *packet)

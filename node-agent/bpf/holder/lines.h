@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Version 3's flow table: one cache line a flow, found by the client's address and port, which a request and its
+// The flow table: one cache line a flow, found by the client's address and port, which a request and its
 // reply share. It is exact, takes no lock and never evicts. A flow that gets no line spills into the hash maps.
 //
 // One array holds, in this order: the plan, the counts, each bucket's tags, each bucket's mark, and the lines.
@@ -35,32 +35,31 @@ struct line_counts {
 // Each failure is another CPU's success in the same bucket.
 #define TAG_TRIES 4
 
-// Where a client's flows lie. `tags` is NULL if the table has no lines.
+// Where a client's flows lie. `tags` is NULL until the agent has laid the array out.
 struct bucket {
-	void *table;
 	const struct line_plan *plan;
 	__u64 *tags;
 	// A flow takes the first free way from `home` on.
 	__u32 number, tag, home;
 };
 
-INLINE struct bucket bucket_in(void *table, const struct address *client, __be16 port, __u8 protocol)
+INLINE struct bucket bucket_at(const struct address *client, __be16 port, __u8 protocol)
 {
-	struct bucket bucket = { .table = table, .plan = element(table, LINE_PLAN) };
+	struct bucket bucket = { .plan = element(&flow_lines, LINE_PLAN) };
 	if (unlikely(!bucket.plan || !bucket.plan->buckets))
 		return bucket;
 	__u64 mixed = mix_endpoint(client, port, protocol);
 	bucket.number = scaled(mixed >> 32, bucket.plan->buckets);
 	bucket.tag = 1 + scaled(mixed, 0x7f);
 	bucket.home = (mixed >> 32) % LINE_WAYS;
-	__u64 *tags = element(table, LINE_TAGS + bucket.number / TAGS_PER_LINE), place = bucket.number;
+	__u64 *tags = element(&flow_lines, LINE_TAGS + bucket.number / TAGS_PER_LINE), place = bucket.number;
 	opaque(place);
 	if (likely(tags))
 		bucket.tags = tags + place % TAGS_PER_LINE;
 	return bucket;
 }
 
-#define bucket_for(table, key) bucket_in(table, &(key)->client, (key)->client_port, (key)->protocol)
+#define bucket_for(key) bucket_at(&(key)->client, (key)->client_port, (key)->protocol)
 
 // The top bit of each byte that has this tag.
 INLINE __u64 ways_with(__u64 tags, __u64 tag)
@@ -75,7 +74,7 @@ INLINE __u32 first_of(__u64 ways)
 
 INLINE struct line *line_at(const struct bucket *bucket, __u32 way)
 {
-	return element(bucket->table, bucket->plan->first_line + bucket->number * LINE_WAYS + way);
+	return element(&flow_lines, bucket->plan->first_line + bucket->number * LINE_WAYS + way);
 }
 
 INLINE bool is_of_client(const struct line *line, const struct flow_key *key)
@@ -134,7 +133,7 @@ INLINE struct line *find_line(const struct bucket *bucket, const struct flow_key
 // Not 0 while a flow of this bucket may be in a hash map. A sweep clears its two bytes in turn.
 INLINE __u16 *mark_of(const struct bucket *bucket)
 {
-	__u16 *marks = bucket->tags ? element(bucket->table, bucket->plan->first_mark + bucket->number / MARKS_PER_LINE) : NULL;
+	__u16 *marks = bucket->tags ? element(&flow_lines, bucket->plan->first_mark + bucket->number / MARKS_PER_LINE) : NULL;
 	__u64 place = bucket->number;
 	opaque(place);
 	return marks ? marks + place % MARKS_PER_LINE : NULL;
@@ -154,15 +153,15 @@ INLINE enum flow_table table_of(__u8 protocol, bool is_lasting)
 // CPUs race between this and the count, so a limit can be passed by one flow for each.
 INLINE bool has_lines_left(const struct bucket *bucket, __u64 table)
 {
-	struct line_counts *counts = element(bucket->table, LINE_COUNTS);
+	struct line_counts *counts = element(&flow_lines, LINE_COUNTS);
 	opaque(table);
 	table %= FLOW_TABLES;
 	return bucket->tags && counts && (__s32)counts->taken[table] < (__s32)bucket->plan->limits[table];
 }
 
-INLINE void count_lines(const struct bucket *bucket, __u64 table, int change)
+INLINE void count_lines(__u64 table, int change)
 {
-	struct line_counts *counts = element(bucket->table, LINE_COUNTS);
+	struct line_counts *counts = element(&flow_lines, LINE_COUNTS);
 	opaque(table);
 	if (counts)
 		__sync_fetch_and_add(&counts->taken[table % FLOW_TABLES], change);
@@ -181,7 +180,7 @@ INLINE bool is_contested(const struct bucket *bucket, __u64 tags, const struct f
 	return false;
 }
 
-INLINE bool add_line(const struct bucket *bucket, const struct flow_key *key, const flow_record *record, bool is_lasting)
+INLINE bool add_line(const struct bucket *bucket, const struct flow_key *key, const struct flow *record, bool is_lasting)
 {
 	if (!bucket->tags)
 		return false;
@@ -193,9 +192,10 @@ INLINE bool add_line(const struct bucket *bucket, const struct flow_key *key, co
 	__u64 taken = tags | (__u64)(bucket->tag | (is_lasting ? TAG_LASTING : 0)) << 8 * way;
 	if (__sync_val_compare_and_swap(bucket->tags, tags, taken) != tags)
 		return false;
-	count_lines(bucket, table_of(key->protocol, is_lasting), 1);
+	count_lines(table_of(key->protocol, is_lasting), 1);
 
-	narrow(&line->flow, record);
+	// All but the serial, which is the first field.
+	__builtin_memcpy(&line->flow.seen, &record->seen, sizeof(*record) - sizeof(record->target_serial));
 	line->flow.flags |= key->protocol == IPPROTO_UDP ? FLOW_IS_UDP : 0;
 	line->flow.server_port = key->server_port;
 	line->client = key->client;
@@ -221,8 +221,8 @@ INLINE bool make_way_lasting(const struct bucket *bucket, __u32 way, __u8 protoc
 		if ((tags >> 8 * way & 0xff) != bucket->tag)
 			return true;
 		if (__sync_val_compare_and_swap(bucket->tags, tags, tags | (__u64)TAG_LASTING << 8 * way) == tags) {
-			count_lines(bucket, table_of(protocol, true), 1);
-			count_lines(bucket, table_of(protocol, false), -1);
+			count_lines(table_of(protocol, true), 1);
+			count_lines(table_of(protocol, false), -1);
 			return true;
 		}
 	}
@@ -237,5 +237,5 @@ INLINE void remove_line(const struct bucket *bucket, const struct flow_key *key)
 	if (!line || !bucket->tags || !__sync_lock_test_and_set(&line->flow.target_serial, 0))
 		return;
 	__u64 tags = __sync_fetch_and_and(bucket->tags, ~(0xffULL << 8 * way));
-	count_lines(bucket, table_of(key->protocol, tags >> 8 * way & TAG_LASTING), -1);
+	count_lines(table_of(key->protocol, tags >> 8 * way & TAG_LASTING), -1);
 }

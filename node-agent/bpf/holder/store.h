@@ -1,12 +1,10 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Where the holder's flows are kept: in a line if the state has lines and one is free, and else in two hash maps,
-// one for each direction.
+// Where the holder's flows are kept: in a line if one is free, and else in two hash maps, one for each direction.
 #pragma once
 
 #include "holder/lines.h"
+#include "holder/quota.h"
 #include "state/scratch.h"
-
-#define own_bucket(key) (HAS_LINES ? bucket_for(&flow_lines, key) : (struct bucket){})
 
 INLINE void *find_in_tables(const struct flow_key *key, void *tcp, void *half_open, void *udp, void *brief)
 {
@@ -15,7 +13,7 @@ INLINE void *find_in_tables(const struct flow_key *key, void *tcp, void *half_op
 	return bpf_map_lookup_elem(udp, key) ?: bpf_map_lookup_elem(brief, key);
 }
 
-INLINE stored_flow *find_stored(const struct flow_key *key)
+INLINE struct spilled_flow *find_stored(const struct flow_key *key)
 {
 	return find_in_tables(on_stack(key), &tcp_flows, &half_open_flows, &udp_flows, &brief_flows);
 }
@@ -28,19 +26,19 @@ INLINE struct flow *find_flow_in(const struct bucket *bucket, const struct flow_
 
 INLINE struct flow *find_flow(const struct flow_key *key)
 {
-	struct bucket bucket = own_bucket(key);
+	struct bucket bucket = bucket_for(key);
 	return find_flow_in(&bucket, key);
 }
 
 // For a packet that has just arrived, whose line is in no cache yet.
 INLINE struct flow *fetch_flow(const struct flow_key *key)
 {
-	struct bucket bucket = own_bucket(key);
+	struct bucket bucket = bucket_for(key);
 	fetch_ahead(&bucket);
 	return find_flow_in(&bucket, key);
 }
 
-// For a flow of any version. It writes in place, since a copy would take stack.
+// It writes in place, since a copy would take stack.
 #define set_pod_side(side, key, flow, pod_address)          \
 	({                                                  \
 		*(side) = *(key);                           \
@@ -50,9 +48,9 @@ INLINE struct flow *fetch_flow(const struct flow_key *key)
 	})
 
 // Gives the scratch the entry of the map of replies, for its key.
-INLINE void set_way_back(struct scratch *entries, const stored_flow *stored)
+INLINE void set_way_back(struct scratch *entries, const struct spilled_flow *stored)
 {
-	set_pod_side(&entries->pod_side, &entries->key, (const struct flow *)stored, stored->pod);
+	set_pod_side(&entries->pod_side, &entries->key, &stored->flow, stored->pod);
 	entries->reply.vip = entries->key.server;
 	entries->reply.port = entries->key.server_port;
 	entries->reply.client_port = entries->key.client_port;
@@ -74,44 +72,24 @@ INLINE bool turn_by_reply(struct flow_key *key, const struct reply *reply)
 	return true;
 }
 
-INLINE bool turn_by_outgoing(struct flow_key *key)
-{
-	struct bucket bucket = bucket_for(&outgoing_flow_lines, key);
-	struct line *line = find_line(&bucket, key, SIDE_POD);
-	if (line)
-		turn_by_line(key, line);
-	return line || turn_by_reply(key, find_in_tables(on_stack(key), &outgoing_tcp_replies, &outgoing_half_open_replies,
-							 &outgoing_udp_replies, &outgoing_brief_replies));
-}
-
 // Turns the pod's side of a flow into its key, if there is a way back. The flow itself may have been evicted.
 SEPARATE int turn_to_client_side(struct flow_key *key)
 {
 	if (!key)
 		return false;
-	// The outgoing maps first, since an entry is in the new ones before it leaves those.
-	struct scratch *former = is_migrating() ? element(&scratches, 0) : NULL;
-	if (former)
-		former->key = *key;
-	bool was_there = former && turn_by_outgoing(&former->key);
-
-	struct bucket bucket = own_bucket(key);
+	struct bucket bucket = bucket_for(key);
 	struct line *line = find_line(&bucket, key, SIDE_POD);
 	if (line) {
 		turn_by_line(key, line);
 		return true;
 	}
-	if (may_have_spilled(&bucket) &&
-	    turn_by_reply(key, find_in_tables(on_stack(key), &tcp_replies, &half_open_replies, &udp_replies, &brief_replies)))
-		return true;
-	if (was_there)
-		*key = former->key;
-	return was_there;
+	return may_have_spilled(&bucket) &&
+	       turn_by_reply(key, find_in_tables(on_stack(key), &tcp_replies, &half_open_replies, &udp_replies, &brief_replies));
 }
 
 SEPARATE int mark_bucket(const struct flow_key *key, __u32 client_port)
 {
-	struct bucket bucket = key ? bucket_in(&flow_lines, &key->client, client_port, key->protocol) : (struct bucket){};
+	struct bucket bucket = key ? bucket_at(&key->client, client_port, key->protocol) : (struct bucket){};
 	__u16 *mark = mark_of(&bucket);
 	if (mark)
 		*mark = 0x0101;
@@ -121,27 +99,16 @@ SEPARATE int mark_bucket(const struct flow_key *key, __u32 client_port)
 // Tells lookups from either side that they must try the hash maps.
 INLINE void mark_spilled(const struct flow_key *key, __be16 port_at_pod)
 {
-	if (HAS_LINES)
-		mark_bucket(key, key->client_port);
-	if (HAS_LINES && port_at_pod != key->client_port)
+	mark_bucket(key, key->client_port);
+	if (port_at_pod != key->client_port)
 		mark_bucket(key, port_at_pod);
-}
-
-INLINE void store_hashes(stored_flow *flow, const struct flow_key *key)
-{
-#if STATE_VERSION == 1
-	flow->flow_hash = hash_under(KEY_OWN, key, false);
-	flow->client_hash = hash_client(&key->client);
-#else
-	(void)flow, (void)key;
-#endif
 }
 
 // Another CPU may be storing the same flow, so neither overwrites the other's.
 INLINE int put_into(void *flows, void *replies, const struct scratch *entries)
 {
 	if (!bpf_map_update_elem(replies, &entries->pod_side, &entries->reply, BPF_ANY)) {
-		if (!bpf_map_update_elem(flows, &entries->key, &entries->stored, BPF_NOEXIST) || bpf_map_lookup_elem(flows, &entries->key))
+		if (!bpf_map_update_elem(flows, &entries->key, &entries->record, BPF_NOEXIST) || bpf_map_lookup_elem(flows, &entries->key))
 			return 0;
 		bpf_map_delete_elem(replies, &entries->pod_side);
 	}
@@ -149,50 +116,49 @@ INLINE int put_into(void *flows, void *replies, const struct scratch *entries)
 }
 
 // The scratch has the flow's key and its record.
-SEPARATE int store_in_hash_maps(__u32 is_lasting)
+SEPARATE int store_in_hash_maps(__u32 frontend_number, __u32 is_lasting)
 {
 	struct scratch *entries = element(&scratches, 0);
-	if (!entries)
+	if (!entries || (is_lasting && !take_scarce_room(frontend_number, table_of(entries->key.protocol, true))))
 		return -1;
-	write_stored(&entries->stored, &entries->record);
-	store_hashes(&entries->stored, &entries->key);
-	set_way_back(entries, &entries->stored);
+	set_way_back(entries, &entries->record);
 	// Before, for packets. After, for a sweep that cleared the mark meanwhile and then missed the flow.
-	mark_spilled(&entries->key, entries->record.client_port);
+	mark_spilled(&entries->key, entries->record.flow.client_port);
 	int failed = entries->key.protocol == IPPROTO_TCP ?
 			     (is_lasting ? put_into(&tcp_flows, &tcp_replies, entries) : put_into(&half_open_flows, &half_open_replies, entries)) :
 			     (is_lasting ? put_into(&udp_flows, &udp_replies, entries) : put_into(&brief_flows, &brief_replies, entries));
-	mark_spilled(&entries->key, entries->record.client_port);
+	mark_spilled(&entries->key, entries->record.flow.client_port);
 	return failed;
 }
 
 enum placing { PLACED_IN_LINE, PLACED_NOWHERE, TO_BE_SPILLED };
 
-SEPARATE int store_in_line(__u32 is_lasting)
+SEPARATE int store_in_line(__u32 frontend_number, __u32 is_lasting)
 {
-	struct scratch *flow = element(&scratches, 0);
-	if (!HAS_LINES || !flow)
+	struct scratch *new = element(&scratches, 0);
+	if (!new)
 		return TO_BE_SPILLED;
-	struct bucket bucket = own_bucket(&flow->key);
-	if (!has_lines_left(&bucket, table_of(flow->key.protocol, is_lasting)))
+	struct bucket bucket = bucket_for(&new->key);
+	enum flow_table table = table_of(new->key.protocol, is_lasting);
+	if (!has_lines_left(&bucket, table))
 		return is_lasting ? PLACED_NOWHERE : TO_BE_SPILLED;
 	// With another port, its replies would look in another bucket.
-	if (flow->record.client_port != flow->key.client_port)
+	if (new->record.flow.client_port != new->key.client_port || (!is_lasting && !take_scarce_room(frontend_number, table)))
 		return TO_BE_SPILLED;
-	return add_line(&bucket, &flow->key, &flow->record, is_lasting) || find_line(&bucket, &flow->key, SIDE_CLIENT) ?
+	return add_line(&bucket, &new->key, &new->record.flow, is_lasting) || find_line(&bucket, &new->key, SIDE_CLIENT) ?
 		       PLACED_IN_LINE : TO_BE_SPILLED;
 }
 
 // Stores the scratch's record under its key, in the protocol's lasting table or its evicting one.
-INLINE bool store_flow(bool is_lasting)
+INLINE bool store_flow(__u32 frontend_number, bool is_lasting)
 {
-	enum placing placing = HAS_LINES ? store_in_line(is_lasting) : TO_BE_SPILLED;
-	return placing == TO_BE_SPILLED ? !store_in_hash_maps(is_lasting) : placing == PLACED_IN_LINE;
+	enum placing placing = store_in_line(frontend_number, is_lasting);
+	return placing == TO_BE_SPILLED ? !store_in_hash_maps(frontend_number, is_lasting) : placing == PLACED_IN_LINE;
 }
 
 INLINE void remove_from(void *flows, void *replies, struct scratch *entries)
 {
-	stored_flow *stored = bpf_map_lookup_elem(flows, &entries->key);
+	struct spilled_flow *stored = bpf_map_lookup_elem(flows, &entries->key);
 	if (!stored)
 		return;
 	set_way_back(entries, stored);
@@ -208,30 +174,11 @@ INLINE void remove_evicting(struct scratch *entries)
 		remove_from(&brief_flows, &brief_replies, entries);
 }
 
-INLINE stored_flow *find_evicting(const struct scratch *entries)
+INLINE struct spilled_flow *find_evicting(const struct scratch *entries)
 {
 	if (entries->key.protocol == IPPROTO_TCP)
 		return bpf_map_lookup_elem(&half_open_flows, &entries->key);
 	return bpf_map_lookup_elem(&brief_flows, &entries->key);
-}
-
-// Of the scratch's key.
-SEPARATE int forget_outgoing(void)
-{
-	struct scratch *entries = element(&scratches, 0);
-	if (!entries)
-		return 0;
-	const struct flow_key *key = &entries->key;
-	struct bucket bucket = bucket_for(&outgoing_flow_lines, key);
-	remove_line(&bucket, key);
-	if (key->protocol == IPPROTO_TCP) {
-		bpf_map_delete_elem(&outgoing_tcp_flows, key);
-		bpf_map_delete_elem(&outgoing_half_open_flows, key);
-	} else {
-		bpf_map_delete_elem(&outgoing_udp_flows, key);
-		bpf_map_delete_elem(&outgoing_brief_flows, key);
-	}
-	return 0;
 }
 
 SEPARATE int forget_flow(const struct flow_key *key)
@@ -240,9 +187,7 @@ SEPARATE int forget_flow(const struct flow_key *key)
 	if (!key || !entries)
 		return 0;
 	entries->key = *key;
-	if (is_migrating())
-		forget_outgoing();
-	struct bucket bucket = own_bucket(key);
+	struct bucket bucket = bucket_for(key);
 	remove_line(&bucket, key);
 	if (!may_have_spilled(&bucket))
 		return 0;
@@ -261,25 +206,27 @@ SEPARATE int make_line_lasting(const struct flow_key *key)
 	if (!key)
 		return LASTING_NO_ROOM;
 	__u32 way;
-	struct bucket bucket = own_bucket(key);
+	struct bucket bucket = bucket_for(key);
 	if (!find_way(&bucket, key, SIDE_CLIENT, &way))
 		return LASTING_ONCE_MOVED;
 	return make_way_lasting(&bucket, way, key->protocol) ? LASTING_NOW : LASTING_NO_ROOM;
 }
 
 // Moves a flow from its evicting table to the lasting one. Returns false if that has no room.
-INLINE bool make_lasting(const struct flow_key *key)
+INLINE bool make_lasting(__u32 frontend_number, const struct flow_key *key)
 {
-	enum lasting lasting = HAS_LINES ? make_line_lasting(key) : LASTING_ONCE_MOVED;
+	enum lasting lasting = make_line_lasting(key);
+	if (lasting == LASTING_NOW && key->protocol == IPPROTO_TCP)
+		give_back_half_open_line(frontend_number);
 	struct scratch *entries = lasting == LASTING_ONCE_MOVED ? element(&scratches, 0) : NULL;
 	if (!entries)
 		return lasting == LASTING_NOW;
 	entries->key = *key;
-	stored_flow *stored = find_evicting(entries);
+	struct spilled_flow *stored = find_evicting(entries);
 	if (!stored)
 		return true;
-	read_stored(&entries->record, stored, STATE_VERSION);
-	if (!store_flow(true))
+	entries->record = *stored;
+	if (!store_flow(frontend_number, true))
 		return false;
 	remove_evicting(entries);
 	return true;
@@ -291,9 +238,9 @@ SEPARATE int restore_way_back(const struct flow_key *key)
 	struct scratch *entries = element(&scratches, 0);
 	if (!key || !entries)
 		return 0;
-	struct bucket bucket = own_bucket(key);
+	struct bucket bucket = bucket_for(key);
 	entries->key = *key;
-	stored_flow *stored = may_have_spilled(&bucket) ? find_evicting(entries) : NULL;
+	struct spilled_flow *stored = may_have_spilled(&bucket) ? find_evicting(entries) : NULL;
 	if (!stored)
 		return 0;
 	set_way_back(entries, stored);

@@ -3,7 +3,6 @@
 #pragma once
 
 #include "holder/direct.h"
-#include "holder/migrate.h"
 #include "holder/rewrite.h"
 #include "holder/tcp_state.h"
 #include "lookup/frontends.h"
@@ -39,16 +38,14 @@ INLINE void count_bytes(struct target *target, __u64 number, __u32 length)
 // Turns the pod's side of a flow into its key. Returns false if it has none, and sets the flow unless that is evicted.
 INLINE bool find_by_pod_side(struct flow_key *key, struct flow **flow)
 {
-	if (!is_migrating()) {
-		struct bucket bucket = own_bucket(key);
-		fetch_ahead(&bucket);
-		struct line *line = find_line(&bucket, key, SIDE_POD);
-		*flow = (struct flow *)line;
-		if (likely(line))
-			turn_by_line(key, line);
-		if (likely(line) || !may_have_spilled(&bucket))
-			return line;
-	}
+	struct bucket bucket = bucket_for(key);
+	fetch_ahead(&bucket);
+	struct line *line = find_line(&bucket, key, SIDE_POD);
+	*flow = (struct flow *)line;
+	if (likely(line))
+		turn_by_line(key, line);
+	if (likely(line) || !may_have_spilled(&bucket))
+		return line;
 	// A copy, so that the compiler can keep the caller's key in registers.
 	struct scratch *scratch = element(&scratches, 0);
 	if (!scratch)
@@ -56,8 +53,6 @@ INLINE bool find_by_pod_side(struct flow_key *key, struct flow **flow)
 	scratch->turned = *key;
 	if (!turn_to_client_side(&scratch->turned))
 		return false;
-	if (is_migrating())
-		move_entries(&scratch->turned);
 	*flow = find_flow(&scratch->turned);
 	*key = scratch->turned;
 	return true;
@@ -69,7 +64,6 @@ INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packe
 	struct frontend *frontend = is_plain || belongs_to_a_flow(packet) ? find_frontend(&packet->flow) : NULL;
 	if (!frontend)
 		return PASS_NOT_OURS;
-	migrate(&packet->flow);
 	struct flow *flow = find_flow(&packet->flow);
 	struct target *target = flow ? target_of(flow) : NULL;
 	if (!target)

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
 // The state in the maps. This is the only definition: the agent takes these structs and enums from the
 // compiled object's BTF. Pinned maps outlive the agent, so a released field never moves, and a new one takes
-// unused bytes, in which 0 must mean what it did. Any other change makes a new STATE_VERSION, as in flow.h.
+// unused bytes, in which 0 must mean what it did. Any other change needs a new pin and a migration.
 #pragma once
 
 #include "kernel.h"
@@ -34,7 +34,7 @@ enum constant {
 	TARGETS_PER_CPU = 1 << 12,
 	SOURCE_LISTS = 1 << 10,
 	SOURCE_BOUNDS = 1 << 9,
-	COMMANDS_PER_RUN = 48,
+	COMMANDS_PER_RUN = 43,
 	OWN_MACS = 8,
 	// The largest jumbo frame.
 	COPY_BYTES = 9216,
@@ -124,9 +124,8 @@ struct table {
 	__u16 chunk, backend_count;
 };
 
-// A table with few backends and no slot's flag set is packed, and this lies just before its backends. Its struct
-// table then has the size PACKED, which no prime is. So a release that knows no packing finds a sound table of one
-// slot there, which spans all of the packed one's memory, and leaves that alone until it has written its own.
+// A table with few backends and no slot's flag set is packed, and its packing lies just before its backends. Its
+// struct table then has the size PACKED, which no prime is.
 enum packed { PACKED = 1 };
 
 struct packing {
@@ -211,10 +210,7 @@ struct port_block {
 	__be16 port;
 };
 
-enum node_flag { NODE_PRESENT = 1, NODE_ROUTABLE = 2, NODE_ON_LINK = 4, NODE_OUTSIDE = 8 };
-
-// A further flag of a node, which agents of the first release leave as they find it.
-enum node_path { NODE_BEYOND_GRE = 16 };
+enum node_flag { NODE_PRESENT = 1, NODE_ROUTABLE = 2, NODE_ON_LINK = 4, NODE_OUTSIDE = 8, NODE_BEYOND_GRE = 16 };
 
 enum liveness {
 	LIVENESS_UP,
@@ -280,6 +276,7 @@ struct reply {
 	__u32 unused;
 };
 
+enum flow_table { TABLE_TCP, TABLE_HALF_OPEN, TABLE_UDP, TABLE_BRIEF, FLOW_TABLES };
 enum lasting_table { LASTING_TCP, LASTING_UDP, LASTING_TABLES };
 
 // One for each frontend. A namespace's frontends all count in the record of one of them.
@@ -289,6 +286,12 @@ struct quota {
 	// The data plane counts flows in, and stops at the ceiling that the agent sets after each sweep.
 	__u32 admitted[LASTING_TABLES], ceiling[LASTING_TABLES];
 	__u32 unused;
+};
+
+// The same for the part of each table that has room for only a quarter of its flows: the hash maps of a lasting
+// table, and the lines of an evicting one.
+struct scarce_quota {
+	__u32 admitted[FLOW_TABLES], ceiling[FLOW_TABLES];
 };
 
 struct claim {

@@ -37,6 +37,7 @@ SHARED_ARRAY(tracking, struct tracking_bucket, 1);
 SHARED_ARRAY(loads, __s64, LOAD_COUNTERS);
 SHARED_ARRAY(turns, __u64, INDEX_SIZE);
 SHARED_ARRAY(quotas, struct quota, INDEX_SIZE);
+SHARED_ARRAY(scarce_quotas, struct scarce_quota, INDEX_SIZE);
 
 // Tables are packed into chunks, which are added as needed. One inner map for each table would make
 // every change wait for an RCU grace period.
@@ -73,13 +74,13 @@ MAP(port_blocks, LPM_TRIE, struct port_block, __u32, 1 << 19, BPF_F_NO_PREALLOC)
 // The numbers of the frontends that the trie gave last, which saves asking it. It is not pinned.
 SHARED_VALUE(range_hints, struct frontend_index);
 
-// Most flows, from version 3 on. Before that it has no lines, and another size here gives it another pin.
-SHARED_ARRAY(flow_lines, struct line, 1 + HAS_LINES);
-// The holder's four flow tables. A flood of SYNs or datagrams cannot reach into `tcp_flows`.
-EXACT(tcp_flows, struct flow_key, stored_flow, 1);
-EXACT(udp_flows, struct flow_key, stored_flow, 1);
-EVICTING(half_open_flows, struct flow_key, stored_flow, 1);
-EVICTING(brief_flows, struct flow_key, stored_flow, 1);
+// Most flows, of all four tables.
+SHARED_ARRAY(flow_lines, struct line, 1);
+// The rest of each table. A flood of SYNs or datagrams cannot reach into `tcp_flows`.
+EXACT(tcp_flows, struct flow_key, struct spilled_flow, 1);
+EXACT(udp_flows, struct flow_key, struct spilled_flow, 1);
+EVICTING(half_open_flows, struct flow_key, struct spilled_flow, 1);
+EVICTING(brief_flows, struct flow_key, struct spilled_flow, 1);
 // For each of those, the way back from the pod's side of a flow to its key.
 EXACT(tcp_replies, struct flow_key, struct reply, 1);
 EXACT(udp_replies, struct flow_key, struct reply, 1);
@@ -92,34 +93,6 @@ EVICTING(referrals, struct flow_key, struct referral, 1);
 EVICTING(strangers, struct flow_key, __u64, 16384);
 // The ports of fragmented datagrams.
 EVICTING(datagrams, struct fragment_key, struct datagram, 8192);
-
-// For a migration, the agent puts the maps that are being replaced in the place of these. See holder/migrate.h.
-SHARED_ARRAY(outgoing_flow_lines, struct line, 1);
-EXACT(outgoing_tcp_flows, struct flow_key, stored_flow, 1);
-EXACT(outgoing_udp_flows, struct flow_key, stored_flow, 1);
-EXACT(outgoing_half_open_flows, struct flow_key, stored_flow, 1);
-EXACT(outgoing_brief_flows, struct flow_key, stored_flow, 1);
-EXACT(outgoing_tcp_replies, struct flow_key, struct reply, 1);
-EXACT(outgoing_udp_replies, struct flow_key, struct reply, 1);
-EXACT(outgoing_half_open_replies, struct flow_key, struct reply, 1);
-EXACT(outgoing_brief_replies, struct flow_key, struct reply, 1);
-EXACT(outgoing_claims, struct flow_key, struct claim, 1);
-
-enum migration_step {
-	MIGRATION_OVER,
-	// Some hook may still run a program that knows only the outgoing maps, so nothing is taken out of them.
-	MIGRATION_COPYING,
-	MIGRATION_MOVING,
-};
-
-SHARED_VALUE(migration, __u64);
-// Set at loading, so that the verifier removes all code for migrations from programs that have none to do.
-const volatile __u32 has_outgoing_maps SECTION(".rodata.has_outgoing_maps");
-
-INLINE bool is_migrating(void)
-{
-	return has_outgoing_maps && unlikely(migration);
-}
 
 enum rate_limit {
 	RATE_LIMIT_TOO_BIG,
@@ -141,7 +114,6 @@ SHARED_VALUE(slow_path_share, __u64);
 SHARED_VALUE(last_tick, __u64);
 MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
 MAP(traces, PERCPU_ARRAY, __u32, struct trace, 1, 0);
-// The first release's `xdp_hook` may be pinned, and takes no program that accepts several buffers.
 MAP(xdp_frags_hook, PROG_ARRAY, __u32, __u32, 1, 0);
 // The capture, and then maglev_ingress.
 MAP(tc_hook, PROG_ARRAY, __u32, __u32, 2, 0);

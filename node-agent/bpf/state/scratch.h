@@ -13,8 +13,7 @@ struct scratch {
 	// One that tc translates, and is not plain.
 	struct packet packet;
 	struct flow_key key, pod_side, turned;
-	flow_record record;
-	stored_flow stored;
+	struct spilled_flow record;
 	struct reply reply;
 	// THIS_NODE marks an empty place.
 	__u16 to_ask[MOST_TO_ASK];

@@ -57,17 +57,16 @@ INLINE int finish_icmp(context *hook, const struct packet *packet, __u8 type, __
 
 // A device will still finish the quoted packet's checksum, and so change the message after it was summed.
 // Given half the complement of the rest, the field is finished to the value that it has.
-SEPARATE int settle_quoted_checksum(context *hook, const struct packet *packet, __u32 end)
+INLINE void settle_quoted_checksum(context *hook, const struct packet *packet, __u32 end)
 {
-	__u16 *field = packet ? header_at(frame_of(hook), checksum_offset(packet), __u16) : NULL;
+	__u16 *field = header_at(frame_of(hook), checksum_offset(packet), __u16);
 	if (!field)
-		return 0;
+		return;
 	*field = 0;
 	__u16 complement = ~sum_of_bytes(hook, packet->transport, end - packet->transport);
 	field = header_at(frame_of(hook), checksum_offset(packet), __u16);
 	if (field)
 		*field = complement >> 1 | complement << 15;
-	return 0;
 }
 
 SEPARATE int answer_too_big(context *hook, struct packet *packet, __u32 mtu, __u32 unfinished)

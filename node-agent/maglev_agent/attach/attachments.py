@@ -1,6 +1,7 @@
 """Keeps the programs on the node's links, and tells the data plane about those links."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Iterable
@@ -73,14 +74,16 @@ class Attachments:
         takes_turn = has_turn and self.attacher.awaits_turn
         if not (self.attacher.is_disturbed() or links != self._attached_to or retry or takes_turn):
             return
-        attachments = self.attacher.attach(
-            self._plane.programs,
-            network.uplinks,
-            self._mode,
-            reply_links=network.reply_links,
-            spared=self.pods.attached.values(),
-            has_turn=has_turn,
-        )
+        with self._plane.migration.swapping_hooks() if self.since is None else contextlib.nullcontext():
+            self.pods.swap_inherited()
+            attachments = self.attacher.attach(
+                self._plane.programs,
+                network.uplinks,
+                self._mode,
+                reply_links=network.reply_links,
+                spared=self.pods.attached.values(),
+                has_turn=has_turn,
+            )
         for each in set(attachments) - set(self.current):
             mode, because = each.mode or "no", f": {each.reason}" if each.reason else ""
             log.log(

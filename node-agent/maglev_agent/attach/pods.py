@@ -15,21 +15,25 @@ log = logging.getLogger(__name__)
 
 
 class PodHooks:
-    """They are pinned like any other hook, so an agent that does not know them takes them off."""
-
     def __init__(self, root: Path, program: Program) -> None:
         # By the device's index.
         self.attached: dict[int, Hook] = {}
         self._hooks = Hooks(root)
         self._program = program
         self._removals = Removals()
+        self._inherited: set[int] = set()
 
-    def adopt(self, devices: Iterable[int]) -> None:
-        """Swaps the program in on those that still have the last agent's."""
-        for device in devices:
-            if self._hooks.has_tc(device, "ingress"):
-                with contextlib.suppress(OSError, CannotAttachError):
-                    self.attach(device, socket.if_indextoname(device))
+    def inherit(self, devices: Iterable[int]) -> set[int]:
+        """Returns those of the devices that still have the last agent's program."""
+        self._inherited = {device for device in devices if self._hooks.has_tc(device, "ingress")}
+        return set(self._inherited)
+
+    def swap_inherited(self) -> None:
+        """Together with the uplinks' programs, since all must use the same flow table."""
+        while self._inherited:
+            device = self._inherited.pop()
+            with contextlib.suppress(OSError, CannotAttachError):
+                self.attach(device, socket.if_indextoname(device))
 
     def attach(self, device: int, name: str) -> None:
         if device in self.attached:

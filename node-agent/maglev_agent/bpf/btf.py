@@ -1,6 +1,7 @@
 """Reads structs and enums from an object file's BTF (Documentation/bpf/btf.rst in Linux)."""
 
 import struct
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -134,11 +135,16 @@ class Btf:
         if entry.name == "address":
             # C splits it into words for speed. To Python it is plain bytes.
             return np.dtype(f"V{entry.size_or_type}")
+        names, formats, offsets = map(list, zip(*self._members(entry), strict=True))
         return np.dtype(
-            {
-                "names": [_text_at(self._strings, name) for name in entry.words[::3]],
-                "formats": [self._dtype(self._types[member]) for member in entry.words[1::3]],
-                "offsets": [bits // 8 for bits in entry.words[2::3]],
-                "itemsize": entry.size_or_type,
-            }
+            {"names": names, "formats": formats, "offsets": offsets, "itemsize": entry.size_or_type}
         )
+
+    def _members(self, entry: _Type, start: int = 0) -> Iterator[tuple[str, np.dtype[Any], int]]:
+        """Each one's name, type and offset. Those of a nameless union count as its parent's, as in C."""
+        for name, number, bits in zip(entry.words[::3], entry.words[1::3], entry.words[2::3], strict=True):
+            member, offset = self._types[number], start + bits // 8
+            if name:
+                yield _text_at(self._strings, name), self._dtype(member), offset
+            else:
+                yield from self._members(member, offset)

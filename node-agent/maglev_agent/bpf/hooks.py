@@ -50,8 +50,8 @@ class Hooks:
         """A refusal's `strerror` is in the driver's own words, if it has any."""
         hook = Hook(interface, mode)
         for other in self._pinned():
-            # A device takes one XDP program, and the first release left one on a bond's ports.
-            if other.role == "nogro" or (other.interface == interface and other.is_xdp and other != hook):
+            # A device takes one XDP program.
+            if other.interface == interface and other.is_xdp and other != hook:
                 self.detach(other)
         try:
             return self._link(hook, program, _XDP, _XDP_FLAGS[mode])

@@ -11,26 +11,16 @@ from maglev.api.options import Protocol
 from maglev.base.addresses import is_ipv6
 from maglev_agent.bpf.btf import Btf
 
-# As in bpf/state/flow.h.
-STATE_VERSIONS = (1, 2, 3)
-
 # An array of structs, or one struct as an array of no dimensions.
 Records = NDArray[Any]
 
 
-def object_path(source: str, state_version: int) -> Path:
-    return Path(__file__).with_name(f"{source}_v{state_version}.o")
+def object_path(source: str) -> Path:
+    return Path(__file__).with_name(f"{source}.o")
 
 
-_BTFS = {version: Btf(object_path("maglev", version).read_bytes()) for version in STATE_VERSIONS}
-MAP_SHAPES = {version: btf.maps() for version, btf in _BTFS.items()}
-# What the hash maps of flows hold.
-STORED_FLOWS = {
-    version: btf.struct("spilled_flow" if version >= 3 else "flow") for version, btf in _BTFS.items()
-}
-FLOW = STORED_FLOWS[2]
-# What follows is the same in every version.
-_BTF = _BTFS[1]
+_BTF = Btf(object_path("maglev").read_bytes())
+MAP_SHAPES = _BTF.maps()
 ENUMS = _BTF.enums()
 
 
@@ -61,10 +51,13 @@ TARGET = _BTF.struct("target")
 HANDSHAKES = _BTF.struct("handshakes")
 TARGET_KEY = _BTF.struct("target_key")
 FLOW_KEY = _BTF.struct("flow_key")
+FLOW = _BTF.struct("flow")
+SPILLED_FLOW = _BTF.struct("spilled_flow")
 LINE = _BTF.struct("line")
 LINE_PLAN = _BTF.struct("line_plan")
 REPLY = _BTF.struct("reply")
 QUOTA = _BTF.struct("quota")
+SCARCE_QUOTA = _BTF.struct("scarce_quota")
 CLAIM = _BTF.struct("claim")
 QUIC_CONNECTION = _BTF.struct("quic_connection")
 TRACKED = _BTF.struct("tracked")

@@ -3,7 +3,7 @@
 import functools
 import logging
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from ctypes import c_size_t, c_void_p
 from pathlib import Path
 
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 XDP_HAS_FRAGS = 1 << 5
 _XDP_PROGRAM = 6
 XDP_GET_BUFF_LEN = 188
-_CONSTANT_PREFIX = ".rodata."
+_MULTI_BUFFER = ".rodata.multi_buffer"
 _LAST_LINES = 3
 
 
@@ -35,11 +35,9 @@ def load_object(
     capacities: dict[str, int],
     reused: dict[str, Map],
     multi_buffer: Collection[str] = (),
-    constants: Mapping[str, int] | None = None,
 ) -> tuple[dict[str, Map], dict[str, Program]]:
     """Makes the maps that are not in `reused`. The `multi_buffer` programs take frames in several buffers."""
     library = libbpf.library()
-    constants = {"multi_buffer": bool(multi_buffer), **(constants or {})}
     handle = libbpf.create("bpf_object__open_file", bytes(path), None)
 
     def members(kind: str) -> Iterator[tuple[str, c_void_p]]:
@@ -60,14 +58,10 @@ def load_object(
                 declared[name] = member
             if name in reused:
                 libbpf.call("bpf_map__reuse_fd", member, reused[name].fd)
-            elif name != section:
-                # libbpf would name it for its section, and an agent of the first release would not find it.
-                value = Map.shared_block(name, libbpf.call("bpf_map__value_size", member))
-                libbpf.call("bpf_map__reuse_fd", member, value.fd)
             elif name in capacities:
                 libbpf.call("bpf_map__set_max_entries", member, capacities[name])
-            elif constant := constants.get(name.removeprefix(_CONSTANT_PREFIX)):
-                libbpf.call("bpf_map__set_initial_value", member, u32(constant), c_size_t(4))
+            elif name == _MULTI_BUFFER and multi_buffer:
+                libbpf.call("bpf_map__set_initial_value", member, u32(1), c_size_t(4))
         for name, member in members("program"):
             if name in multi_buffer:
                 libbpf.call("bpf_program__set_flags", member, XDP_HAS_FRAGS)

@@ -16,12 +16,13 @@ import numpy as np
 
 from maglev.protocol.inspection import FlowFilter
 from maglev_agent.bpf import layout, libbpf
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import Records
 from maglev_agent.bpf.loader import XDP_GET_BUFF_LEN, XDP_HAS_FRAGS, has_multi_buffer_xdp
 from maglev_agent.bpf.objects import Program, u32
 from maglev_agent.capture.compiler import CaptureError, compile_program
 from maglev_agent.dataplane.pins import Pins
-from maglev_agent.dataplane.plane import DataPlane, now_nanoseconds
+from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.inspection.matching import comparisons_of
 
 # If the capture is killed, the data plane stops calling the hooks this much later.

@@ -22,7 +22,6 @@ REST_SECONDS = 1.0
 PLACE = np.dtype(
     [("slots", "<u4"), ("size", "<u4"), ("backends", "<u4"), ("backend_count", "<u2"), ("bits", "<u2")]
 )
-# The released agents count in pages of this size too, and free whole ones.
 _PAGE_BYTES = 4096
 _PAGES_PER_CHUNK = C.CHUNK_BYTES // _PAGE_BYTES
 _MAP_FIXED = 0x10
@@ -50,13 +49,11 @@ def _extent(table: Records) -> tuple[int, int]:
 class Arena:
     """A table is its slots, then its rotation, then its backends. Only a slot's look-up bit ever changes.
 
-    A packed table has one slot in the first place, and its real ones and their packing before the backends.
+    A packed table has its slots after the rotation instead, and then their packing.
     """
 
     def __init__(self, plane: DataPlane, tables_in_use: Iterable[Records]) -> None:
         self._plane = plane
-        # Not while a hook may have an earlier agent's programs, which may know no packing.
-        self.may_pack = plane.is_new
         # Read-only, so that it counts against no memory limit until a chunk is mapped over it.
         self._reserved = mmap.mmap(-1, C.CHUNKS * C.CHUNK_BYTES, mmap.MAP_PRIVATE, mmap.PROT_READ)
         self._start = np.frombuffer(self._reserved, np.uint8).ctypes.data
@@ -87,9 +84,9 @@ class Arena:
 
     def store(self, slots: Records, rotation: Records, backends: Records) -> Records:
         """Returns a layout.TABLE, which the caller must retain before it stores another."""
-        bits = bits_for(slots) if self.may_pack else FULL_BITS
-        plain, packed = (slots, None) if bits == FULL_BITS else (slots[: C.PACKED], pack(slots, bits))
-        packed_offset = backends_offset = _padded(len(plain)) + _padded(len(rotation))
+        bits = bits_for(slots)
+        size, packed = (len(slots), None) if bits == FULL_BITS else (C.PACKED, pack(slots, bits))
+        packed_offset = backends_offset = _padded(size) + _padded(len(rotation))
         if packed is not None:
             backends_offset += _padded(len(packed)) + layout.PACKING.itemsize
         chunk, page = self._find_pages(-(-(backends_offset + backends.nbytes) // _PAGE_BYTES))
@@ -98,12 +95,13 @@ class Arena:
             layout.TABLE,
             chunk=chunk,
             slots=start,
-            size=len(plain),
+            size=size,
             backends=start + backends_offset,
             backend_count=len(backends),
         )
-        self._words(table, start)[: len(plain)] = plain
-        if packed is not None:
+        if packed is None:
+            self._words(table, start)[:size] = slots
+        else:
             self._words(table, start + packed_offset)[: len(packed)] = packed
             packing = (start + packed_offset, len(slots), bits, (1 << bits) - 1)
             self._packings[_backend_number(table) - 1] = packing

@@ -1,68 +1,82 @@
-"""The holder's four flow tables, which look the same here in every state version."""
+"""The holder's four flow tables: their sizes, and reading them."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import Map
-from maglev_agent.dataplane import lines
+from maglev_agent.dataplane.lines import Lines, size_for
 
 # Each evicting table comes before its lasting one, so a reader meets a flow that moves meanwhile.
 FLOW_TABLES = {"half_open": C.TABLE_HALF_OPEN, "tcp": C.TABLE_TCP, "brief": C.TABLE_BRIEF, "udp": C.TABLE_UDP}
+LASTING = ("tcp", "udp")
+FLOW_MAPS = ("flow_lines", *(f"{table}_{side}" for table in FLOW_TABLES for side in ("flows", "replies")))
 _NAMES = {number: name for name, number in FLOW_TABLES.items()}
-_LASTING = ("tcp", "udp")
-_FIRST_WITH_LINES = 3
 # The hash maps of a lasting table have room for one in so many of its flows. So have the lines of an
 # evicting one, which leaves most of it to the hash maps, where a flood turns it over.
-_MINOR_PART = 4
+_SCARCE_PART = 4
 
 
 class Batch(NamedTuple):
     table: str
     keys: Records
-    # With the fields of layout.FLOW, of which `pod` may be blank.
+    # Of layout.FLOW.
     flows: Records
-    # Whether they are in hash maps, in a version that has lines.
+    # Whether they are in hash maps, and not in lines.
     are_spilled: bool
+
+
+def births(flows: Records) -> Records:
+    """In the nanoseconds of the programs' clock."""
+    born: Records = (flows["born_high"].astype(np.int64) << 32 | flows["born_low"]) << C.BORN_SHIFT
+    return born
+
+
+def set_births(flows: Records, nanoseconds: Records) -> None:
+    flows["born_low"], flows["born_high"] = nanoseconds >> C.BORN_SHIFT, nanoseconds >> C.BORN_SHIFT + 32
 
 
 def line_limits(sizes: Mapping[str, int]) -> dict[int, int]:
     return {
-        FLOW_TABLES[table]: size if table in _LASTING else size // _MINOR_PART
+        FLOW_TABLES[table]: size if table in LASTING else size // _SCARCE_PART
         for table, size in sizes.items()
     }
 
 
-def map_sizes(sizes: Mapping[str, int], version: int) -> dict[str, int]:
+def map_sizes(sizes: Mapping[str, int]) -> dict[str, int]:
     """From each table's size, those of its maps."""
-    others = {}
-    if version >= _FIRST_WITH_LINES:
-        others = {"flow_lines": lines.size_for(sum(sizes[table] for table in _LASTING))}
-        sizes = {
-            table: max(size // _MINOR_PART, 1) if table in _LASTING else size - size // _MINOR_PART
-            for table, size in sizes.items()
-        }
-    return {f"{table}_{side}": sizes[table] for table in sizes for side in ("flows", "replies")} | others
+    result = {"flow_lines": size_for(sum(sizes[table] for table in LASTING))}
+    for table, size in sizes.items():
+        spilled = max(size // _SCARCE_PART, 1) if table in LASTING else size - size // _SCARCE_PART
+        result[f"{table}_flows"] = result[f"{table}_replies"] = spilled
+    return result
+
+
+def line_batches(lines: Lines) -> Iterator[Batch]:
+    for number, keys, flows in lines.batches():
+        yield Batch(_NAMES[number], keys, flows, are_spilled=False)
 
 
 class FlowTables:
-    def __init__(self, maps: Mapping[str, Map], version: int) -> None:
+    def __init__(self, maps: Mapping[str, Map]) -> None:
         self._hashed = {table: maps[f"{table}_flows"] for table in FLOW_TABLES}
-        self._stored_type = layout.STORED_FLOWS[version]
-        self.lines = lines.Lines(maps["flow_lines"]) if version >= _FIRST_WITH_LINES else None
+        self.lines = Lines(maps["flow_lines"])
 
     def capacity(self, table: str) -> int:
-        in_lines = self.lines.limit_of(FLOW_TABLES[table]) if self.lines else 0
-        return in_lines if self.lines and table in _LASTING else in_lines + self._hashed[table].capacity
+        in_lines = self.lines.limit_of(FLOW_TABLES[table])
+        return in_lines if table in LASTING else in_lines + self._hashed[table].capacity
+
+    def scarce_capacity(self, table: str) -> int:
+        """Of a lasting table's hash maps, or of an evicting table's lines."""
+        return self._hashed[table].capacity if table in LASTING else self.lines.limit_of(FLOW_TABLES[table])
 
     def batches(self) -> Iterator[Batch]:
         """Every flow that is there throughout, at least once."""
         for table, hashed in self._hashed.items():
-            for keys, stored in hashed.batches(layout.FLOW_KEY, self._stored_type):
-                yield Batch(
-                    table, keys, lines.widen(stored["flow"]) if self.lines else stored, bool(self.lines)
-                )
+            for keys, stored in hashed.batches(layout.FLOW_KEY, layout.SPILLED_FLOW):
+                yield Batch(table, keys, stored["flow"], are_spilled=True)
         # A flow can move from a hash map to a line, but not back.
-        for number, keys, flows in self.lines.batches() if self.lines else ():
-            yield Batch(_NAMES[number], keys, flows, False)
+        yield from line_batches(self.lines)

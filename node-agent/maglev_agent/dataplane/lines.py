@@ -27,17 +27,6 @@ def size_for(flows: int) -> int:
     return _OTHER_LINES + groups * _GROUP_LINES
 
 
-def widen(narrow: Records) -> Records:
-    """Flows of version 3 as layout.FLOW, without the pod's address."""
-    flows = np.zeros(len(narrow), layout.FLOW)
-    for name in ("target", "target_serial", "seen", "pod_next", "pod_ack", "pod_port", "client_port"):
-        flows[name] = narrow[name]
-    flows["flags"] = narrow["flags"] & (0xFF ^ C.FLOW_IS_UDP)
-    flows["pod_first"] = narrow["pod_next"] - (narrow["pod_next"].astype(np.uint16) - narrow["pod_first"])
-    flows["born"] = (narrow["born_high"].astype(np.uint64) << 32 | narrow["born_low"]) << C.BORN_SHIFT
-    return flows
-
-
 class Lines:
     def __init__(self, array: Map) -> None:
         memory = array.view(_LINE_BYTES)
@@ -50,12 +39,11 @@ class Lines:
         self._marks = memory[self._first_mark :][:groups].view(np.uint8).reshape(-1, 2)
         self.records = memory[self._first_line :][: len(self.tags)].view(layout.LINE)
 
-    def prepare(self, limits: Mapping[int, int], *, may_have_spilled: bool) -> None:
-        """`limits` are by enum flow_table. The last argument matters only to a new map."""
+    def prepare(self, limits: Mapping[int, int]) -> None:
+        """`limits` are by enum flow_table."""
         for table, limit in limits.items():
             self._plan["limits"][table] = limit
         if not self._plan["buckets"]:
-            self._marks[:] = may_have_spilled
             self._plan["first_mark"], self._plan["first_line"] = self._first_mark, self._first_line
             self._plan["buckets"] = self._buckets
 
@@ -88,7 +76,7 @@ class Lines:
             ):
                 part = lines.view(_LINE_BYTES).compress(chosen & is_whole).view(layout.LINE)
                 if len(part):
-                    yield table, _keys_of(part, protocol), widen(part["flow"])
+                    yield table, _keys_of(part, protocol), part["flow"]
 
 
 def _keys_of(lines: Records, protocol: int) -> Records:

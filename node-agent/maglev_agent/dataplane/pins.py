@@ -1,7 +1,7 @@
 """What the agent keeps in the BPF file system, so that forwarding outlives it.
 
 links/            one for each attachment
-STATE/maps/       the state. A map is NAME in state version 1, and NAME_vN once version N has changed it
+STATE/maps/       the state; pinned_maps.py names its files
 STATE/chunks/     the memory that holds the tables
 STATE/programs/   for the diagnostic commands
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 from maglev_agent.bpf.hooks import Hooks
 from maglev_agent.bpf.objects import Descriptor, Map
 
-# Where the first release looks. It removes any other folder whose name begins with a v.
+# The same for every state version.
 STATE_FOLDER = "v1-14e0427a"
 
 

@@ -4,7 +4,6 @@ import struct
 from collections.abc import Sequence, Set
 from ipaddress import IPv4Network, IPv6Network, ip_network
 
-import numpy as np
 import xxhash
 
 from maglev.base.addresses import is_ipv6
@@ -26,8 +25,6 @@ class SourceRanges:
         self._lists: dict[int, set[bytes]] = {}
         for key in self._map.all_keys():
             self._lists.setdefault(_KEY.unpack(key)[1], set()).add(key)
-        # An agent of an earlier release may have removed lists from the trie alone.
-        self._bounds["name"][~np.isin(self._bounds["name"], np.array(list(self._lists), np.uint64))] = 0
 
     def store(self, ranges: Sequence[str], vip: str) -> int:
         """Returns the name of the list for a VIP."""

@@ -9,11 +9,12 @@ import numpy as np
 
 from maglev.tables.handoff import slot_of
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.arena import NoRoomError
 from maglev_agent.dataplane.frontends import Frontends
 from maglev_agent.dataplane.packing import FULL_BITS, bits_for
-from maglev_agent.dataplane.plane import DataPlane, now_seconds
+from maglev_agent.dataplane.plane import DataPlane
 
 _ID_BITS = 24
 _ID_MASK = (1 << _ID_BITS) - 1
@@ -112,8 +113,7 @@ class TrackingUpkeep:
                 return False
         if bits_for(slots) == FULL_BITS:
             return True
-        if arena.may_pack:
-            with contextlib.suppress(NoRoomError):
-                self._frontends.pack(sharers)
-                return True
+        with contextlib.suppress(NoRoomError):
+            self._frontends.pack(sharers)
+            return True
         return False

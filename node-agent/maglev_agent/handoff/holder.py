@@ -69,7 +69,7 @@ class Holder:
 
     @property
     def _may_sweep(self) -> bool:
-        return self._reconciler.has_run and not self._plane.is_migrating
+        return self._reconciler.has_run and not self._plane.migration.is_under_way
 
     def note_change(self) -> None:
         """A table, a target or a node's standing has changed."""

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.plane import DataPlane, now_seconds
+from maglev_agent.dataplane.flows import set_births
+from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.dataplane.quic import read_keys, slot_hashes
 from maglev_agent.reconcile.services import Services
-
-# What a claim needs of a flow.
-_AS_FLOW = np.dtype([("born", "<u8"), ("flags", "<u4")])
 
 
 class LiveKeys(NamedTuple):
@@ -47,8 +47,9 @@ class QuicKeys:
             is_live &= silence <= self._services.frontends.field("idle_timeout", numbers)
             self._plane.maps["quic_keys"].discard_all(keys[~is_live])
 
-            flows = np.empty(np.count_nonzero(is_live), _AS_FLOW)
-            flows["born"], flows["flags"] = connections["born"][is_live], C.FLOW_ESTABLISHED
+            flows = np.zeros(np.count_nonzero(is_live), layout.FLOW)
+            flows["flags"] = C.FLOW_ESTABLISHED
+            set_births(flows, connections["born"][is_live])
             count += len(flows)
             yield LiveKeys(keys[is_live], flows, numbers[is_live], slot_hashes(self._plane, keys[is_live]))
             await asyncio.sleep(0)

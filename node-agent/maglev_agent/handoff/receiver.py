@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.nodes import Nodes
-from maglev_agent.dataplane.plane import DataPlane, now_nanoseconds
+from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.handoff.claims import FLOW, Message, Receipt, Step
 
 
@@ -34,11 +35,7 @@ class ClaimReceiver:
         # The numbers of the nodes that may have claims here.
         self._holders: set[int] = set()
         self._count: int | None = None
-        self.adopt_claims()
-
-    def adopt_claims(self) -> None:
-        """Takes note of those that the map has."""
-        self._count = None
+        # Takes note of the claims that the map has.
         self._purge(lambda claims: np.zeros(len(claims), bool))
 
     def count(self) -> int:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.nodes import Peer
-from maglev_agent.dataplane.plane import now_nanoseconds
 from maglev_agent.handoff.claim_set import ClaimSet, is_among
 from maglev_agent.handoff.claims import CLAIM, FLOW, HALF_OPEN, HELD, MAX_ENTRIES, Message, Receipt, Step
 

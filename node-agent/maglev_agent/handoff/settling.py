@@ -4,11 +4,12 @@ import itertools
 import time
 
 from maglev.protocol.report import Settlement
-from maglev_agent.dataplane.plane import DataPlane, now_nanoseconds
+from maglev_agent.bpf.clock import now_nanoseconds
+from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.reconcile.services import Services
 from maglev_agent.reconcile.standing import Standing
 
-# The first release claims no half-open flow, so a former table stays for the handshakes that began under it.
+# A former table stays this long, for the handshakes that began under it.
 HANDSHAKE_SECONDS = 4.0
 # The data plane's clock is coarse, and a request takes time to arrive.
 MARGIN_SECONDS = 0.5

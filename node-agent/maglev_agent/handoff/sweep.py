@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -10,12 +11,13 @@ from numpy.typing import NDArray
 
 from maglev.tables.handoff import Integers, claim_nodes, slot_of
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.arena import Arena
-from maglev_agent.dataplane.flows import FLOW_TABLES, Batch
+from maglev_agent.dataplane.flows import FLOW_TABLES, Batch, births
 from maglev_agent.dataplane.keys import client_hashes, flow_hashes
-from maglev_agent.dataplane.plane import DataPlane, now_seconds
-from maglev_agent.dataplane.quotas import LASTING_TABLES, FlowQuotas
+from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.quotas import LASTING_TABLES, FlowQuotas, Usage
 from maglev_agent.handoff.claims import HALF_OPEN, HELD, LONG_AGO, fingerprints
 from maglev_agent.handoff.quic import QuicKeys
 from maglev_agent.reconcile.services import Services
@@ -37,9 +39,9 @@ class Findings:
     open_flows: Records = field(default_factory=lambda: np.zeros(C.TARGETS, np.int64))
     opening_flows: Records = field(default_factory=lambda: np.zeros(C.TARGETS, np.int64))
     entries: dict[str, int] = field(default_factory=lambda: dict.fromkeys(FLOW_TABLES, 0))
-    # For each table that never evicts and has flows, those that it keeps, by frontend number.
-    kept: dict[str, Records] = field(default_factory=dict)
-    forgotten: dict[str, int] = field(default_factory=lambda: dict.fromkeys(FLOW_TABLES, 0))
+    # By table, what stays in use: of the whole of a lasting table, and of each table's scarce part.
+    usage: defaultdict[str, Usage] = field(default_factory=lambda: defaultdict(Usage))
+    scarce_usage: defaultdict[str, Usage] = field(default_factory=lambda: defaultdict(Usage))
     quic_keys: int = 0
     # Parts of arrays: the fingerprints of all live flows and of those whose service is not settled, and by
     # node number the flows to claim there.
@@ -105,34 +107,30 @@ class Sweeper:
         self._tombstones, self._met = self._met, {}
         self._to_promote = {table: [] for table in LASTING_TABLES}
         serials = self._services.targets.records["serial"].copy()
-        if lines := self._plane.flows.lines:
-            lines.begin_marking()
-        async for table, keys, flows, are_spilled in _read_ahead(self._plane.flows.batches()):
-            findings.entries[table] += len(keys)
-            await self._sweep_batch(table, keys, flows, is_up, serials, findings)
-            if are_spilled:
-                self._plane.command(C.COMMAND_MARK_SPILLED, keys)
-        if lines:
-            lines.end_marking()
+        self._plane.flows.lines.begin_marking()
+        async for batch in _read_ahead(self._plane.flows.batches()):
+            findings.entries[batch.table] += len(batch.keys)
+            await self._sweep_batch(batch, is_up, serials, findings)
+            if batch.are_spilled:
+                self._plane.command(C.COMMAND_MARK_SPILLED, batch.keys)
+        self._plane.flows.lines.end_marking()
         await self._sweep_quic_keys(is_up, findings)
         self._started_before = started
         self._was_empty = not any(findings.entries.values()) and not findings.quic_keys
-        left = {table: findings.entries[table] - findings.forgotten[table] for table in FLOW_TABLES}
-        self._quotas.end_count(findings.kept, left | {"udp": left["udp"] + findings.quic_keys})
-        await self._promote(left)
+        self._quotas.end_count(findings.usage, findings.scarce_usage)
+        await self._promote(findings.usage)
         return findings
 
     async def _sweep_quic_keys(self, is_up: NDArray[np.bool_], findings: Findings) -> None:
         async for keys, flows, numbers, hashes in self._quic.sweep():
             findings.quic_keys += len(keys)
-            findings.kept["udp"] = np.bincount(numbers, minlength=C.INDEX_SIZE) + findings.kept.get("udp", 0)
+            findings.usage["udp"].add(numbers, len(keys))
             if self._plane.settings["hand_off"]:
                 self._find_claims(keys, flows, numbers, is_up, findings, hashes)
 
-    async def _promote(self, entries: dict[str, int]) -> None:
+    async def _promote(self, usage: dict[str, Usage]) -> None:
         for table, parts in self._to_promote.items():
-            room = self._plane.flows.capacity(table) - entries[table]
-            for keys in parts if room > 0 else ():
+            for keys in parts if parts and usage[table].total < self._plane.flows.capacity(table) else ():
                 self._plane.command(C.COMMAND_PROMOTE, keys)
                 await asyncio.sleep(0)
 
@@ -146,15 +144,10 @@ class Sweeper:
         return True
 
     async def _sweep_batch(
-        self,
-        table: str,
-        keys: Records,
-        flows: Records,
-        is_up: NDArray[np.bool_],
-        serials: Records,
-        findings: Findings,
+        self, batch: Batch, is_up: NDArray[np.bool_], serials: Records, findings: Findings
     ) -> None:
         """`serials` are the targets' when the sweep began."""
+        table, keys, flows, are_spilled = batch
         numbers = self._frontends_of(flows["target"])
         has_pod = self._services.targets.records["serial"][flows["target"]] == flows["target_serial"]
         established, closed = flows["flags"] & C.FLOW_ESTABLISHED != 0, flows["flags"] & _CLOSED == _CLOSED
@@ -167,12 +160,15 @@ class Sweeper:
         expired = silence > np.where(closed, CLOSED_SECONDS, timeouts)
         # A pod may have left since this sweep began. Its flows wait for the next, which then meets them all.
         is_orphan = ~has_pod & (serials[flows["target"]] != flows["target_serial"])
-        is_news, is_buried = self._mourn(flows["target_serial"], is_orphan & is_tcp, findings.started_at)
-        is_over = np.where(has_pod, expired, ~is_tcp | is_buried)
-        findings.forgotten[table] += self._forget(keys, flows, is_over)
+        is_news, has_stayed = self._note_departed_pods(
+            flows["target_serial"], is_orphan & is_tcp, findings.started_at
+        )
+        is_over = np.where(has_pod, expired, ~is_tcp | has_stayed)
+        kept = numbers[has_pod & ~expired], len(keys) - self._forget(keys[is_over], flows[is_over])
         if table in LASTING_TABLES:
-            kept = np.bincount(numbers[has_pod & ~expired], minlength=C.INDEX_SIZE)
-            findings.kept[table] = kept + findings.kept.get(table, 0)
+            findings.usage[table].add(*kept)
+        if are_spilled == (table in LASTING_TABLES):
+            findings.scarce_usage[table].add(*kept)
 
         is_live = has_pod & ~closed & ~expired
         findings.open_flows += np.bincount(flows["target"][is_live & established], minlength=C.TARGETS)
@@ -194,7 +190,9 @@ class Sweeper:
                 await asyncio.sleep(0)
         await asyncio.sleep(0)
 
-    def _mourn(self, serials: Records, is_orphan: Records, now: float) -> tuple[Records, Records]:
+    def _note_departed_pods(
+        self, serials: Records, is_orphan: Records, now: float
+    ) -> tuple[Records, Records]:
         """Which flows of pods that have left are met for the first time, and which have stayed long enough.
 
         The flows themselves are the record, so an agent that died before it had sent their resets loses none.
@@ -202,8 +200,8 @@ class Sweeper:
         gone = np.unique(serials[is_orphan]).tolist()
         self._met |= {serial: self._tombstones.get(serial, now) for serial in gone}
         news = [serial for serial in gone if serial not in self._tombstones]
-        buried = [serial for serial in gone if self._met[serial] < now - TOMBSTONE_SECONDS]
-        return is_orphan & np.isin(serials, news), is_orphan & np.isin(serials, buried)
+        stayed = [serial for serial in gone if self._met[serial] < now - TOMBSTONE_SECONDS]
+        return is_orphan & np.isin(serials, news), is_orphan & np.isin(serials, stayed)
 
     def _frontends_of(self, target_numbers: Records) -> Records:
         targets, frontends = self._services.targets, self._services.frontends
@@ -213,21 +211,15 @@ class Sweeper:
                 self._frontend_numbers[number] = frontends.numbers.get(key, 0)
         return self._frontend_numbers[target_numbers]
 
-    def _forget(self, keys: Records, flows: Records, chosen: Records) -> int:
-        commands = np.zeros(np.count_nonzero(chosen), layout.COMMAND)
-        commands["kind"] = C.COMMAND_FORGET
-        commands["flow"] = keys[chosen]
-        commands["claim"]["born"] = flows["born"][chosen]
-        commands["seen"] = flows["seen"][chosen]
+    def _forget(self, keys: Records, flows: Records) -> int:
+        commands = np.zeros(len(keys), layout.COMMAND)
+        commands["kind"], commands["flow"], commands["record"] = C.COMMAND_FORGET, keys, flows
         self._plane.execute(commands)
         return len(commands)
 
-    def _slot_hashes(self, keys: Records, flows: Records, by_client: Records) -> Records:
+    def _slot_hashes(self, keys: Records, by_client: Records) -> Records:
         key = self._plane.settings["hash_key"]
         hashes = flow_hashes(key, keys)
-        if "flow_hash" in (flows.dtype.names or ()):
-            # After a change of key and then a rollback, the first release would go by the stored ones.
-            self._plane.command(C.COMMAND_REHASH, keys[hashes != flows["flow_hash"]])
         hashes[by_client] = client_hashes(key, keys[by_client])
         return hashes
 
@@ -246,7 +238,7 @@ class Sweeper:
         findings.alive.append(marks)
         findings.unsettled.append(marks[flags & C.FRONTEND_SETTLED == 0])
         if hashes is None:
-            hashes = self._slot_hashes(keys, flows, flags & C.FRONTEND_HASHES_CLIENT != 0)
+            hashes = self._slot_hashes(keys, flags & C.FRONTEND_HASHES_CLIENT != 0)
         tables = frontends.current_tables(numbers)
         slots = slot_of(hashes, tables["size"])
 
@@ -258,7 +250,7 @@ class Sweeper:
         held = np.empty(len(misplaced), HELD)
         held["fingerprint"] = marks[misplaced]
         held["flow"] = keys.view(HELD["flow"]).take(misplaced)
-        held["born"] = np.where(is_opening[misplaced], LONG_AGO, flows["born"][misplaced].view(np.int64))
+        held["born"] = np.where(is_opening[misplaced], LONG_AGO, births(flows.take(misplaced)))
         for nodes in claim_nodes(slots[misplaced], tables["size"], _Tables(frontends.arena, tables), is_up):
             order = np.argsort(nodes.astype(np.int16), kind="stable")
             numbers, starts = np.unique(nodes[order], return_index=True)

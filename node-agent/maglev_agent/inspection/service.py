@@ -20,9 +20,10 @@ from maglev.protocol.inspection import (
     Traffic,
 )
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
+from maglev_agent.dataplane.flows import births
 from maglev_agent.dataplane.frontends import FrontendKey
-from maglev_agent.dataplane.plane import now_seconds
 from maglev_agent.dataplane.quic import keys_of
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.matching import comparisons_of, matching
@@ -170,7 +171,7 @@ class ServiceView:
             backend=self._backend(int(self._targets.records["key"]["backend"][flow["target"]])),
             holder=self._node,
             state=_state_of(flow),
-            age_seconds=now - int(flow["born"]) // 10**9,
+            age_seconds=now - int(births(flow)) // 10**9,
             idle_seconds=now - int(flow["seen"]),
         )
 

@@ -61,11 +61,10 @@ class DirectDelivery:
         self._searches: dict[_PodAddress, _Search] = {}
         self._wake = asyncio.Event()
 
-        # Before the uplinks get new programs, whose flows an older program on a pod's device might not find.
         self._paths = DirectPaths(plane, services.targets)
-        attachments.pods.adopt(set(self._paths.devices.values()))
+        inherited = attachments.pods.inherit(self._paths.devices.values())
         for number, device in list(self._paths.devices.items()):
-            if device not in attachments.pods.attached:
+            if device not in inherited:
                 self._paths.close(number)
 
     def note_change(self, key: str | None) -> None:

@@ -8,6 +8,7 @@ from maglev.protocol.features import FEATURES
 from maglev.protocol.report import NodeReport, ReportRequest
 from maglev_agent.announce.announcer import Announcer
 from maglev_agent.attach.attachments import Attachments
+from maglev_agent.dataplane.pinned_maps import STATE_VERSION
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.handoff.receiver import ClaimReceiver
@@ -109,7 +110,7 @@ class LoadedReporter(Reporter):
             is_behind=self.services.nodes.view.stays_behind(),
             features=tuple(sorted(FEATURES)),
             key_ids=tuple(each.id for each in standing.keys.accepted) if standing.keys else (),
-            state_version=None if self.plane.is_migrating else self.plane.state_version,
+            state_version=None if self.plane.migration.is_under_way else STATE_VERSION,
             macs=tuple(sorted({uplink.mac.hex(":") for uplink in self.network.uplinks})),
             subnets=self.network.subnets(),
             withheld=self.announcer.withheld(),

@@ -123,11 +123,9 @@ class Chaos:
             self._note("a new key is offered")
 
     def _kill_agent(self) -> None:
-        node, version = self._chance.choice(self._lab.nodes[1:]), self._chance.choice([1, 2, 3])
+        node, flows = self._chance.choice(self._lab.nodes[1:]), self._chance.choice([8192, 16384, 32768])
         self._begin(
-            f"the agent of {node}",
-            f"is killed, to return with state version {version}",
-            _killed(node, version),
+            f"the agent of {node}", f"is killed, to return with room for {flows} flows", _killed(node, flows)
         )
 
     def _stop_agent(self) -> None:
@@ -148,10 +146,10 @@ class Chaos:
 
 
 @contextmanager
-def _killed(node: Node, state_version: int) -> Iterator[None]:
+def _killed(node: Node, tcp_flows: int) -> Iterator[None]:
     node.stop_agent()
     yield
-    node.start_agent(state_version=state_version)
+    node.start_agent(tcp_flows=tcp_flows)
 
 
 @contextmanager
