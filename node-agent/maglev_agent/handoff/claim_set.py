@@ -24,7 +24,8 @@ def is_among(values: Records, ordered: Records) -> Records:
 
 
 def _joined(parts: list[Records]) -> Records:
-    return np.concatenate([part.view(_HELD_BYTES) for part in parts]).view(HELD)
+    joined: Records = np.concatenate([part.view(_HELD_BYTES) for part in parts]).view(HELD)
+    return joined
 
 
 class ClaimSet:
