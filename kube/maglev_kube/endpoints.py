@@ -10,9 +10,6 @@ from aiohttp.typedefs import Handler
 
 from maglev_kube.listening import mark_authenticated
 
-# Where the chart mounts the token's Secret.
-TOKEN_FILE = Path("/etc/maglev/metrics/token")
-
 
 def health_routes(is_ready: Callable[[], bool]) -> list[web.RouteDef]:
     """They give no reason, since a reason can name a service, a Secret or an interface."""

@@ -2,12 +2,9 @@
 
 import argparse
 import asyncio
-import os
 import signal
 import sys
 from importlib.metadata import version
-
-from pydantic import ValidationError
 
 from maglev_dns.inputs import ClusterSource, Source
 from maglev_dns.server import NameServer
@@ -16,30 +13,24 @@ from maglev_kube.api import Api
 from maglev_kube.connection import NoCredentialsError
 from maglev_kube.logs import configure_logging
 from maglev_kube.memory import tune_collector
-
-_VARIABLES = {name: f"MAGLEV_{name.upper()}" for name in NameServerSettings.model_fields}
+from maglev_kube.settings import SettingsError, variable
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description="Serves the MaglevZones with gdnsd.",
-        epilog=f"It is set up by {', '.join(_VARIABLES.values())}.",
+        epilog=f"It is set up by {', '.join(map(variable, NameServerSettings.model_fields))}.",
     )
     parser.add_argument("--version", action="version", version=version("maglev-lb"))
     parser.parse_args()
     try:
         asyncio.run(_run_in_cluster(start_up()))
-    except (NoCredentialsError, OSError) as error:
+    except (SettingsError, NoCredentialsError, OSError) as error:
         sys.exit(f"maglev-dns: {error}")
 
 
 def start_up() -> NameServerSettings:
-    given = {name: value for name, variable in _VARIABLES.items() if (value := os.environ.get(variable))}
-    try:
-        settings = NameServerSettings.model_validate(given)
-    except ValidationError as error:
-        faults = (f"{_VARIABLES[str(each['loc'][0])]}: {each['msg']}" for each in error.errors())
-        sys.exit(f"maglev-dns: {'; '.join(faults)}")
+    settings = NameServerSettings.from_environment()
     configure_logging(settings.log_format, settings.log_level)
     tune_collector()
     return settings

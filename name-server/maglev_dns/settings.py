@@ -1,34 +1,28 @@
-"""The name server's settings. Each is read from the environment variable MAGLEV_<NAME>."""
+"""The name server's settings. Each field is read from the variable MAGLEV_<FIELD>."""
 
 from pathlib import Path
-from typing import Literal
-
-from pydantic import BaseModel, ConfigDict
 
 from maglev.api.naming import Label
 from maglev.base.schema import ObjectName
 from maglev.protocol.sites import SITES_SECRET
-from maglev_kube.endpoints import TOKEN_FILE
+from maglev_kube.settings import Settings
 
 # Unprivileged. The Service maps port 53 to it.
 GDNSD_PORT = 1053
 
 
-class NameServerSettings(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-    # Which of the zones' sites this cluster is.
+class NameServerSettings(Settings):
     site: Label
-    namespace: str = "maglev-system"
-    # The Secret with the key that all sites share.
+    """Which of the zones' sites this cluster is."""
+
     sites_secret: ObjectName = SITES_SECRET
-    # The token that scrapers, the operator and `maglev resolve` must send.
-    metrics_token_file: Path = TOKEN_FILE
-    # A MaxMind-format database, for regions that name countries or continents.
+    """The Secret with the key that all sites share."""
+
     geo_database: Path | None = None
-    # For gdnsd's files, and for what a restarted container goes on from.
+    """A MaxMind-format database, for regions that name countries or continents."""
+
     work_path: Path = Path("/run/maglev-dns")
-    # How long it goes on answering once it is told to end, while the nodes stop sending it queries.
+    """For gdnsd's files, and for the state that a restarted container resumes from."""
+
     linger_seconds: float = 5
-    log_format: Literal["text", "json"] = "text"
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """How long it goes on answering once it is told to end, while the nodes stop sending it queries."""

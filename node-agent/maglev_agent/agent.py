@@ -65,18 +65,18 @@ class Agent:
         )
 
         handlers = {Topic.SUSPECT: self._hear_suspicion, Topic.FRAGMENT: self._take_fragment}
-        datagrams = Datagrams(settings.port, latest, handlers)
+        datagrams = Datagrams(settings.agent_port, latest, handlers)
         self._probe_sender = ProbeSender(plane)
         self._liveness = Liveness(
             settings, nodes, self._probe, datagrams, self._note_liveness, self._note_epoch
         )
-        prober = PathProber(self._probe_sender, nodes, settings.port)
+        prober = PathProber(self._probe_sender, nodes, settings.agent_port)
         self._survey = PathSurvey(nodes, prober, lambda: self.reconciler.forwarding_modes)
         self._handshakes = HandshakeWatch(services.targets, services.frontends, self._note_targets)
         self._slow_path = SlowPath(name, plane, nodes, datagrams, lambda: network.uplinks)
 
         self._receiver = ClaimReceiver(plane, nodes, self._note_epoch)
-        self.transport = ClaimTransport(settings.port, latest, self._receiver)
+        self.transport = ClaimTransport(settings.agent_port, latest, self._receiver)
         quotas = FlowQuotas(plane, settings.namespace_percent)
         sweeper = Sweeper(plane, services, quotas, self._slow_path.outbox.reset)
         self._holder = Holder(name, plane, services, sweeper, self.transport, self._liveness, self.reconciler)

@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 import logging
-import os
 import signal
 import socket
 import sys
@@ -22,7 +21,7 @@ from maglev_agent.host.firewall import Firewall, FirewallError
 from maglev_agent.inspection.server import Inspector
 from maglev_agent.report.metrics import Metrics
 from maglev_agent.report.server import HttpEndpoints
-from maglev_agent.settings import AgentSettings, SettingsError
+from maglev_agent.settings import AgentSettings
 from maglev_agent.startup import Startup
 from maglev_agent.uninstall import uninstall
 from maglev_kube.api import Api
@@ -31,6 +30,7 @@ from maglev_kube.endpoints import health_routes
 from maglev_kube.listening import listening
 from maglev_kube.logs import configure_logging
 from maglev_kube.memory import tune_collector
+from maglev_kube.settings import SettingsError
 
 log = logging.getLogger(__name__)
 
@@ -53,10 +53,12 @@ async def run_agent(settings: AgentSettings, source: Source) -> None:
 
     # Listening comes first, so that a second agent on the node stops before it touches anything.
     async with (
-        listening(settings.port, routes, metrics.count_malformed_request),
+        listening(settings.agent_port, routes, metrics.count_malformed_request),
         asyncio.TaskGroup() as tasks,
     ):
-        log.info("agent %s on node %s, port %d", version("maglev-lb"), settings.node_name, settings.port)
+        log.info(
+            "agent %s on node %s, port %d", version("maglev-lb"), settings.node_name, settings.agent_port
+        )
         for work in (startup.run(), firewall.run(), checks.run(), source.run(on_change), inspector.run()):
             tasks.create_task(work)
 
@@ -79,7 +81,7 @@ async def _uninstall(settings: AgentSettings, *, wait: bool) -> None:
     await uninstall(settings)
     if wait:
         # A DaemonSet cannot finish, so its readiness is what tells that every node is clean.
-        async with listening(settings.port, health_routes(lambda: True)):
+        async with listening(settings.agent_port, health_routes(lambda: True)):
             await asyncio.Event().wait()
 
 
@@ -98,9 +100,9 @@ def _parse_arguments() -> argparse.Namespace:
 def main() -> None:
     arguments = _parse_arguments()
     removing = arguments.command == "uninstall"
-    defaults = {"MAGLEV_NODE_NAME": socket.gethostname()} if removing else {}
+    overrides = {"node_name": socket.gethostname()} if removing else {}
     try:
-        settings = AgentSettings.from_environment(defaults | dict(os.environ))
+        settings = AgentSettings.from_environment(**overrides)
     except SettingsError as error:
         sys.exit(f"maglev-agent: {error}")
     configure_logging(settings.log_format, settings.log_level)

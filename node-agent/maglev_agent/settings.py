@@ -1,48 +1,23 @@
 """The agent's settings. Each field is read from the variable MAGLEV_<FIELD>."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import Field, field_validator
+from pydantic_settings import NoDecode
 
 from maglev.protocol.keys import KEYS_SECRET
 from maglev_agent.paths import INSPECTION_SOCKET
-from maglev_kube.endpoints import TOKEN_FILE
+from maglev_kube.settings import Port, Settings
 
 MAX_TABLE_ENTRIES = 2**27
 
 
-class SettingsError(ValueError):
-    """The environment is unusable. The message names each variable at fault."""
-
-
-class NodeSettings(BaseModel):
+class NodeSettings(Settings):
     """What the agent and the BGP speaker have in common."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
-
-    namespace: str = Field("maglev-system", min_length=1)
-    """The namespace of the roster, the keys and the BGP passwords."""
 
     state_path: Path = Path("/run/maglev-bgp")
     """The directory through which the two talk. It must outlast their pods, but not a reboot."""
-
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
-    """The least severe message that is logged."""
-
-    log_format: Literal["text", "json"] = "text"
-    """`json` writes one object a line."""
-
-    @classmethod
-    def from_environment(cls, environment: Mapping[str, str]) -> Self:
-        """An empty variable counts as unset."""
-        given = {field: value for field in cls.model_fields if (value := environment.get(variable(field)))}
-        try:
-            return cls.model_validate(given)
-        except ValidationError as error:
-            faults = (f"{variable(str(fault['loc'][0]))}: {fault['msg']}" for fault in error.errors())
-            raise SettingsError("; ".join(faults)) from None
 
 
 class AgentSettings(NodeSettings):
@@ -52,11 +27,8 @@ class AgentSettings(NodeSettings):
     keys_secret: str = Field(KEYS_SECRET, min_length=1)
     """The Secret that holds the cluster's key."""
 
-    port: int = Field(9471, ge=1, le=65535)
-    """The TCP and UDP port of every agent. Its variable is MAGLEV_AGENT_PORT, shared with the operator."""
-
-    metrics_token_file: Path = TOKEN_FILE
-    """The token that scrapers must send."""
+    agent_port: Port = 9471
+    """The TCP and UDP port of every agent."""
 
     pin_path: Path = Path("/sys/fs/bpf/maglev")
     """Where programs and maps are pinned, so that they outlive the agent."""
@@ -64,7 +36,7 @@ class AgentSettings(NodeSettings):
     inspection_socket: Path = Path(INSPECTION_SOCKET)
     """Where the agent answers the `maglev` command. Whoever can open it can see clients' addresses."""
 
-    interfaces: tuple[str, ...] = ()
+    interfaces: Annotated[tuple[str, ...], NoDecode] = ()
     """The uplinks, separated by commas. If empty, they are found from addresses and routes."""
 
     xdp_mode: Literal["auto", "native", "tc", "generic"] = "auto"
@@ -104,8 +76,3 @@ class AgentSettings(NodeSettings):
     @classmethod
     def _split_names(cls, value: object) -> object:
         return tuple(value.replace(",", " ").split()) if isinstance(value, str) else value
-
-
-def variable(field: str) -> str:
-    # Kubernetes itself sets MAGLEV_PORT in a namespace that has a Service named maglev.
-    return "MAGLEV_AGENT_PORT" if field == "port" else f"MAGLEV_{field.upper()}"

@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 import logging
-import os
 import resource
 import secrets
 import socket
@@ -16,25 +15,26 @@ from maglev_kube.api import Api
 from maglev_kube.connection import NoCredentialsError
 from maglev_kube.logs import configure_logging
 from maglev_kube.memory import tune_collector
+from maglev_kube.settings import SettingsError, variable
 from maglev_operator.leader import lead
 from maglev_operator.runtime import metrics
 from maglev_operator.runtime.lease import Election
 from maglev_operator.runtime.metrics_token import keep_metrics_token
 from maglev_operator.runtime.server import serving
-from maglev_operator.settings import OperatorSettings, OperatorSettingsError, read_settings
+from maglev_operator.settings import OperatorSettings
 from maglev_operator.watch.cluster import WatchedCluster
 from maglev_operator.watch.handlers import make_registry
 
 
 def main() -> None:
-    variables = ", ".join(f"MAGLEV_{name.upper()}" for name in OperatorSettings.model_fields)
+    variables = ", ".join(map(variable, OperatorSettings.model_fields))
     parser = argparse.ArgumentParser(
         description="Publishes backend sets and writes status.", epilog=f"It is set up by {variables}."
     )
     parser.add_argument("--version", action="version", version=version("maglev-lb"))
     parser.parse_args()
     try:
-        settings = read_settings(os.environ)
+        settings = OperatorSettings.from_environment()
         configure_logging(settings.log_format, settings.log_level)
         # kopf logs a line for every event that it handles.
         logging.getLogger("kopf").setLevel(logging.WARNING)
@@ -43,7 +43,7 @@ def main() -> None:
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
         asyncio.run(_operate(settings))
-    except (OperatorSettingsError, NoCredentialsError, OSError) as error:
+    except (SettingsError, NoCredentialsError, OSError) as error:
         sys.exit(f"maglev-operator: {error}")
 
 

@@ -1,69 +1,52 @@
-"""The operator's settings. Each is read from the environment variable MAGLEV_<NAME>."""
+"""The operator's settings. Each field is read from the variable MAGLEV_<FIELD>."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Literal
+from pydantic import Field
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
-
-from maglev_kube.endpoints import TOKEN_FILE
+from maglev_kube.settings import Port, Settings
 
 
-class OperatorSettingsError(Exception):
-    pass
-
-
-class OperatorSettings(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-    # Where the agents run, and where the keys, the roster and the Lease are kept.
-    namespace: str
-    # Names this replica in the Lease and in Events. The default is the host's name.
+class OperatorSettings(Settings):
     pod_name: str | None = None
-    # A Secret of the user's own that holds the cluster key. Without one, the operator makes its own.
+    """Names this replica in the Lease and in Events. The default is the host's name."""
+
     keys_secret: str | None = None
-    # A Secret of the user's own that holds the metrics token. Without one, the operator fills the chart's.
+    """A Secret of the user's own that holds the cluster key. Without one, the operator makes its own."""
+
     metrics_token_secret: str | None = None
-    # The token that scrapers must send, and that the operator sends to the name servers.
-    metrics_token_file: Path = TOKEN_FILE
-    # Where agents answer for their reports.
-    agent_port: int = Field(9471, ge=1, le=65535)
-    # Where /metrics, /healthz and /readyz are served. The default is every address.
+    """A Secret of the user's own that holds the metrics token. Else the operator fills the chart's."""
+
+    agent_port: Port = 9471
+    """Where agents answer for their reports."""
+
     listen_address: str | None = None
-    operator_port: int = Field(9470, ge=1, le=65535)
-    # Counters alone rewrite a status at most this often.
+    """Where /metrics, /healthz and /readyz are served. The default is every address."""
+
+    operator_port: Port = 9470
+    """The port on which they are served."""
+
     status_interval_seconds: float = Field(30, ge=1)
-    # A node that has not reported for this long is unreachable: it sets Degraded and does not hold Ready.
+    """Counters alone rewrite a status at most this often."""
+
     unreachable_after_seconds: float = Field(10, gt=0)
-    # How long a node stays on the roster without an agent pod, so that replacing one changes nothing.
+    """A node that has not reported for this long is unreachable: it sets Degraded and does not hold Ready."""
+
     agent_absence_seconds: float = Field(120, ge=0)
-    # A standby replica takes over this long after the leader's last renewal.
+    """How long a node stays on the roster without an agent pod, so that replacing one changes nothing."""
+
     lease_seconds: int = Field(15, ge=2)
-    # Whether Services of type LoadBalancer that name no class are ours.
+    """A standby replica takes over this long after the leader's last renewal."""
+
     default_load_balancer: bool = False
-    # Whether a MaglevService gets a Service through which kube-proxy serves clients inside the cluster.
+    """Whether Services of type LoadBalancer that name no class are ours."""
+
     in_cluster_services: bool = True
-    # Whether nodes announce despite the label node.kubernetes.io/exclude-from-external-load-balancers.
+    """Whether a MaglevService gets a Service through which kube-proxy serves clients inside the cluster."""
+
     ignore_exclude_label: bool = False
-    # Which of the MaglevZones' sites this cluster is.
+    """Whether nodes announce despite the label node.kubernetes.io/exclude-from-external-load-balancers."""
+
     site: str | None = None
-    # How many name servers run while there is a zone.
+    """Which of the MaglevZones' sites this cluster is."""
+
     dns_replicas: int = Field(2, ge=1)
-    log_format: Literal["text", "json"] = "text"
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
-
-    @field_validator("log_level", mode="before")
-    @classmethod
-    def _any_case(cls, level: str) -> str:
-        return level.lower()
-
-
-def read_settings(environment: Mapping[str, str]) -> OperatorSettings:
-    given = {name: environment.get(f"MAGLEV_{name.upper()}") for name in OperatorSettings.model_fields}
-    try:
-        return OperatorSettings.model_validate({name: value for name, value in given.items() if value})
-    except ValidationError as error:
-        problems = (
-            f"MAGLEV_{str(problem['loc'][0]).upper()}: {problem['msg']}" for problem in error.errors()
-        )
-        raise OperatorSettingsError("; ".join(problems)) from None
+    """How many name servers run while there is a zone."""

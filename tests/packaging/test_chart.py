@@ -11,12 +11,21 @@ from devtools import tools
 from devtools.process import CommandError, run
 from maglev.api.bgp import PeerSpec
 from maglev.api.pool import PoolSpec
-from maglev_agent.settings import AgentSettings, variable
+from maglev_agent.settings import AgentSettings
 from maglev_agent.speaker.settings import SpeakerSettings
-from maglev_operator.settings import OperatorSettings, read_settings
+from maglev_dns.settings import NameServerSettings
+from maglev_kube.settings import variable
+from maglev_operator.settings import OperatorSettings
+from tests.environment import read_settings
 
 ROOT = Path(__file__).parents[2]
 CHART = ROOT / "charts/maglev"
+PROGRAMS = {
+    "maglev-agent": AgentSettings,
+    "maglev-speaker": SpeakerSettings,
+    "maglev-operator": OperatorSettings,
+    "maglev-dns": NameServerSettings,
+}
 
 
 def template(**values):
@@ -40,10 +49,12 @@ def pods(objects):
     }
 
 
-def environment(objects, name):
-    """As the kubelet would set it."""
+def settings(objects, name):
+    """From the variables that the kubelet would set, each of which the program must know."""
     [container] = pods(objects)[name]["spec"]["containers"]
-    return {each["name"]: each.get("value", "from-the-pod").replace("$$", "$") for each in container["env"]}
+    given = {each["name"]: each.get("value", "from-the-pod").replace("$$", "$") for each in container["env"]}
+    assert given.keys() <= set(map(variable, PROGRAMS[name].model_fields))
+    return read_settings(PROGRAMS[name], given)
 
 
 def rules(objects, name):
@@ -89,25 +100,18 @@ def test_a_packaged_chart_holds_every_crd_and_upgrades_each(tmp_path):
 
 def test_the_default_values_are_the_programs_own_defaults():
     objects = render()
-    agent = AgentSettings.from_environment(environment(objects, "maglev-agent"))
-    operator = read_settings(environment(objects, "maglev-operator"))
+    agent = settings(objects, "maglev-agent")
+    operator = settings(objects, "maglev-operator")
 
     assert agent == AgentSettings(node_name="from-the-pod", namespace="lb")
     assert operator == OperatorSettings(namespace="lb", pod_name="from-the-pod")
-
-
-def test_every_variable_is_one_that_its_program_reads():
-    objects = render()
-    assert set(environment(objects, "maglev-agent")) <= set(map(variable, AgentSettings.model_fields))
-    assert set(environment(objects, "maglev-operator")) <= {
-        f"MAGLEV_{field.upper()}" for field in OperatorSettings.model_fields
-    }
+    assert settings(objects, "maglev-speaker") == SpeakerSettings(namespace="lb")
 
 
 def test_a_value_that_an_older_release_lacked_takes_the_programs_default():
     objects = render(agent={"tables": {"namespacePercent": None}})
 
-    assert AgentSettings.from_environment(environment(objects, "maglev-agent")).namespace_percent == 90
+    assert settings(objects, "maglev-agent").namespace_percent == 90
 
 
 def test_values_reach_the_programs_as_they_were_written():
@@ -123,12 +127,12 @@ def test_values_reach_the_programs_as_they_were_written():
         },
         operator={"statusIntervalSeconds": 2.5},
     )
-    agent = AgentSettings.from_environment(environment(objects, "maglev-agent"))
-    operator = read_settings(environment(objects, "maglev-operator"))
+    agent = settings(objects, "maglev-agent")
+    operator = settings(objects, "maglev-operator")
 
     assert (agent.interfaces, agent.hand_off, agent.tcp_flows) == (("eth0", 'a"$(HOME)'), False, 100_000_000)
     assert (agent.namespace_percent, agent.xdp_mode, agent.tunnel_mtu) == (25, "tc", 1400)
-    assert agent.port == operator.agent_port == 19471
+    assert agent.agent_port == operator.agent_port == 19471
     assert agent.keys_secret == operator.keys_secret == "123"
     assert operator.status_interval_seconds == 2.5
 
@@ -170,13 +174,6 @@ def test_a_peer_takes_every_field_and_speakers_read_only_the_named_secrets():
         ["maglev-bgp", "md5"]
     ]
     assert ("Role", "maglev-speaker") not in render(speaker={"passwordSecrets": []})
-
-
-def test_the_speakers_default_values_are_its_own_defaults():
-    variables = environment(render(), "maglev-speaker")
-
-    assert set(variables) <= set(map(variable, SpeakerSettings.model_fields))
-    assert SpeakerSettings.from_environment(variables) == SpeakerSettings(namespace="lb")
 
 
 def test_a_pool_takes_every_field_of_the_resource():

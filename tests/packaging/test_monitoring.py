@@ -8,9 +8,8 @@ import yaml
 
 from devtools import tools
 from devtools.process import CommandError, run
-from maglev_kube.endpoints import TOKEN_FILE
 from maglev_operator.runtime.metrics_token import TOKEN_SECRET
-from tests.packaging.test_chart import CHART, ROOT, pods, render
+from tests.packaging.test_chart import CHART, ROOT, pods, render, settings
 
 EVERYTHING = {"podMonitors": True, "alerts": True, "dashboard": True}
 ALERT_TESTS = Path(__file__).with_name("alerts_test.yaml")
@@ -55,7 +54,7 @@ def test_each_monitor_sends_the_token_that_its_pods_mount(given, secret):
 
         assert endpoint["authorization"]["credentials"] == {"name": secret, "key": item["key"]}
         assert (volume["secret"]["secretName"], volume["secret"]["optional"]) == (secret, True)
-        assert Path(mount["mountPath"], item["path"]) == TOKEN_FILE
+        assert Path(mount["mountPath"], item["path"]) == settings(objects, name).metrics_token_file
 
 
 def test_promtool_finds_that_each_alert_fires_when_it_should(objects, tmp_path):

@@ -5,17 +5,7 @@ import pytest
 from devtools.process import CommandError
 from maglev.protocol.sites import REPORTS_CONFIG_MAP, REPORTS_PORT, STATUS_PORT, ZONES_CONFIG_MAP
 from maglev_dns.settings import GDNSD_PORT, NameServerSettings
-from maglev_operator.settings import read_settings
-from tests.packaging.test_chart import environment, pods, render, rules
-
-
-def settings(objects):
-    given = {
-        name.removeprefix("MAGLEV_").lower(): value
-        for name, value in environment(objects, "maglev-dns").items()
-    }
-    assert given.keys() <= NameServerSettings.model_fields.keys()
-    return NameServerSettings.model_validate(given)
+from tests.packaging.test_chart import pods, render, rules, settings
 
 
 def test_without_a_site_there_is_none_and_the_operator_may_scale_nothing():
@@ -26,16 +16,16 @@ def test_without_a_site_there_is_none_and_the_operator_may_scale_nothing():
 
 def test_it_has_the_programs_defaults_and_ports_and_leaves_its_replicas_to_the_operator():
     objects = render(site="123", dns={"replicas": 3})
-    operator = read_settings(environment(objects, "maglev-operator"))
+    operator = settings(objects, "maglev-operator")
     [container] = pods(objects)["maglev-dns"]["spec"]["containers"]
 
-    assert settings(objects) == NameServerSettings(site="123", namespace="lb")
+    assert settings(objects, "maglev-dns") == NameServerSettings(site="123", namespace="lb")
     assert (operator.site, operator.dns_replicas) == ("123", 3)
     assert "replicas" not in objects["Deployment", "maglev-dns"]["spec"]
     assert {each["containerPort"] for each in container["ports"]} == {GDNSD_PORT, REPORTS_PORT, STATUS_PORT}
     assert [rule["resourceNames"] for rule in objects["Role", "maglev-dns"]["rules"]] == [
         [ZONES_CONFIG_MAP, REPORTS_CONFIG_MAP],
-        [settings(objects).sites_secret],
+        [settings(objects, "maglev-dns").sites_secret],
     ]
 
 
@@ -46,7 +36,7 @@ def test_the_database_is_mounted_where_the_program_looks():
 
     assert {"name": "geo", **volume} in spec["volumes"]
     assert (
-        str(settings(objects).geo_database)
+        str(settings(objects, "maglev-dns").geo_database)
         == spec["containers"][0]["volumeMounts"][-1]["mountPath"] + "/a b.mmdb"
     )
 

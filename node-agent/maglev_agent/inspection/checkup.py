@@ -30,7 +30,7 @@ async def examine(reporter: Reporter, source: Source, node: Inspected | None) ->
         report=report.model_copy(update=brief),
         kernel=platform.release(),
         loaded=node is not None,
-        agent_port=reporter.settings.port,
+        agent_port=reporter.settings.agent_port,
         interfaces=tuple(
             Interface(
                 name=uplink.name,

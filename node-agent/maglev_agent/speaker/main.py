@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import contextlib
 import logging
-import os
 import signal
 import sys
 import time
@@ -14,7 +13,6 @@ from pydantic import ValidationError
 
 from maglev.api.status import SessionState
 from maglev.protocol.report import SessionReport
-from maglev_agent.settings import SettingsError
 from maglev_agent.speaker import config
 from maglev_agent.speaker.bfd_ports import BfdPorts
 from maglev_agent.speaker.bird import Bird, BirdError, RefusedError
@@ -23,6 +21,7 @@ from maglev_agent.speaker.exchange import Exchange, Orders, SessionOrder
 from maglev_agent.speaker.passwords import NoPasswordError, Passwords, SecretWatcher
 from maglev_agent.speaker.settings import SpeakerSettings
 from maglev_kube.logs import configure_logging
+from maglev_kube.settings import SettingsError
 
 log = logging.getLogger(__name__)
 
@@ -201,7 +200,7 @@ def main() -> None:
     parser.add_argument("--version", action="version", version=version("maglev-lb"))
     parser.parse_args()
     try:
-        settings = SpeakerSettings.from_environment(os.environ)
+        settings = SpeakerSettings.from_environment()
         configure_logging(settings.log_format, settings.log_level)
         asyncio.run(_run_in_cluster(settings))
     except (SettingsError, OSError) as error:

@@ -5,13 +5,14 @@ from pathlib import Path
 from pydantic import Field
 
 from maglev_agent.settings import NodeSettings
+from maglev_kube.settings import Port
 
 
 class SpeakerSettings(NodeSettings):
     work_path: Path = Path("/run/bird")
     """Where BIRD's configuration and control socket are kept, and the file `ready`."""
 
-    bgp_listen_port: int = Field(9179, ge=1, le=65535)
+    bgp_listen_port: Port = 9179
     """BIRD must listen somewhere. Nodes dial their routers, so 179 is left to other speakers."""
 
     withdraw_seconds: float = Field(2, ge=0, le=600)

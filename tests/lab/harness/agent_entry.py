@@ -2,7 +2,6 @@
 
 import asyncio
 import dataclasses
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -54,7 +53,7 @@ def main() -> None:
     from maglev_agent.settings import AgentSettings
     from maglev_kube.logs import configure_logging
 
-    settings = AgentSettings.from_environment(os.environ)
+    settings = AgentSettings.from_environment()
     configure_logging(settings.log_format, settings.log_level)
     asyncio.run(until_signalled(run_agent(settings, FileSource(Path(sys.argv[1])))))
 

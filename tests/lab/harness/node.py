@@ -16,7 +16,7 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.pins import Pins
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.settings import variable
+from maglev_kube.settings import variable
 from tests.lab.harness.namespace import Namespace
 from tests.lab.harness.router import FORWARDING, Router, configure
 from tests.lab.harness.servers import Server

@@ -1,7 +1,6 @@
 """The real speaker, with files in place of Secrets: `python -m tests.lab.harness.speaker_entry DIRECTORY`."""
 
 import asyncio
-import os
 import sys
 from pathlib import Path
 
@@ -27,4 +26,4 @@ class PasswordFiles:
 
 if __name__ == "__main__":
     configure_logging("text", "info")
-    asyncio.run(run_speaker(SpeakerSettings.from_environment(os.environ), PasswordFiles(Path(sys.argv[1]))))
+    asyncio.run(run_speaker(SpeakerSettings.from_environment(), PasswordFiles(Path(sys.argv[1]))))

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from maglev.api.backendset import Backend, BackendSet, Port
-from maglev_operator.services.incluster import MAX_ENDPOINTS_PER_SLICE, slices_of
+from maglev_operator.services.incluster import MAX_ENDPOINTS_PER_SLICE, service_name, slices_of
 
 PORTS = (Port(port=80, protocol="TCP", idle_timeout_seconds=300),)
 
@@ -39,3 +39,9 @@ def test_each_pod_is_listed_once_in_a_slice_that_the_api_server_takes(ids):
 
 def test_a_small_service_has_one_slice():
     assert len(slices_with(range(1, 200))) == 1
+
+
+def test_in_cluster_services_get_valid_and_distinct_names():
+    names = {service_name(name) for name in ("a.b", "a-b", "x" * 253, "x" * 252)}
+    assert len(names) == 4
+    assert all(len(name) <= 63 and "." not in name for name in names)
