@@ -9,10 +9,10 @@ from maglev.tables.handoff import slot_of
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_nanoseconds, now_seconds
 from maglev_agent.bpf.loader import has_multi_buffer_xdp, load_object
-from maglev_agent.dataplane.flows import set_births
+from maglev_agent.dataplane.flows.store import set_births
 from maglev_agent.dataplane.keys import flow_hashes
-from maglev_agent.dataplane.tables import key_of
-from maglev_agent.dataplane.targets import frontend_of_target
+from maglev_agent.dataplane.tables.targets import frontend_of_target
+from maglev_agent.services.entries import key_of
 from tests.lab.harness.node import Node
 
 FIRST_CLIENT = 0x64400000

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from maglev.api.options import Forwarding
 from maglev_agent.announce.announcer import Announcer
 from maglev_agent.attach.attachments import Attachments
+from maglev_agent.dataplane.flows.quotas import FlowQuotas
 from maglev_agent.dataplane.nodes import Peer
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.quotas import FlowQuotas
 from maglev_agent.desired.latest import Latest
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.handoff.receiver import ClaimReceiver
@@ -29,9 +29,9 @@ from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.reconcile.direct import DirectDelivery
 from maglev_agent.reconcile.reconciler import Reconciler
-from maglev_agent.reconcile.services import Services
 from maglev_agent.report.node import LoadedReporter
 from maglev_agent.report.services import ServiceReports
+from maglev_agent.services.registry import Services
 from maglev_agent.settings import AgentSettings
 from maglev_agent.slowpath.path import SlowPath
 

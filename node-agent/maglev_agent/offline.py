@@ -13,11 +13,11 @@ from maglev.protocol.roster import Roster
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import Records
 from maglev_agent.bpf.objects import Run, u32
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.dataplane.plane import Capacities, DataPlane
 from maglev_agent.desired.wanted import LocalPod, NextHop, PublishedSet, Uplink
 from maglev_agent.reconcile.programmer import Programmer
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 
 # A test run has its packet arrive on the loopback device.
 _INTERFACE = 1

@@ -10,7 +10,7 @@ from aiohttp import web
 from maglev.protocol.auth import Authenticator
 from maglev_agent.agent import Agent
 from maglev_agent.bpf.loader import RefusedProgramError
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.dataplane.plane import Capacities, DataPlane
 from maglev_agent.desired.latest import Latest
 from maglev_agent.desired.wanted import Wanted

@@ -2,7 +2,7 @@
 
 import logging
 
-from maglev_agent.dataplane import pins
+from maglev_agent.dataplane.pinned import pins
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.settings import AgentSettings
 from maglev_agent.speaker.exchange import Exchange

@@ -13,8 +13,8 @@ from maglev.protocol.roster import Roster, RosterNode
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C
-from maglev_agent.dataplane.flows import FLOW_TABLES
-from maglev_agent.dataplane.quotas import FlowQuotas
+from maglev_agent.dataplane.flows.quotas import FlowQuotas
+from maglev_agent.dataplane.flows.store import FLOW_TABLES
 from maglev_agent.desired.wanted import LocalPod
 from maglev_agent.handoff.claims import CLAIM, Message, Step
 from maglev_agent.handoff.receiver import ClaimReceiver

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from maglev_agent.dataplane import plane
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import KEYS, Cluster
 from tests.dataplane.paths import PATHS, CheckedNode

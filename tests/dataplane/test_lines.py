@@ -12,7 +12,7 @@ from scapy.layers.inet import UDP
 from maglev.api.backendset import Port
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
-from maglev_agent.dataplane.flows import FLOW_TABLES
+from maglev_agent.dataplane.flows.store import FLOW_TABLES
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import Cluster, pod
 from tests.dataplane.packets import CLIENTS, VIPS, answer, frame, ip, tcp, udp

@@ -11,8 +11,8 @@ from devtools import released
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.btf import Btf
 from maglev_agent.bpf.objects import Program
-from maglev_agent.dataplane.pinned_maps import name_of, pin_of
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.maps import name_of, pin_of
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import flow_key, pod
 from tests.dataplane.packets import POD_ISN, VIPS, answer, tcp, udp

@@ -2,8 +2,8 @@
 
 import pytest
 
-from maglev_agent.dataplane import pins
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned import pins
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.desired.wanted import LocalPod
 from tests.dataplane.cluster import pod
 from tests.dataplane.packets import frame, tcp

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from devtools.process import run
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_cli.output import endpoint
 

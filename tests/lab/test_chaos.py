@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from maglev_agent.dataplane.flows import FLOW_MAPS
-from maglev_agent.dataplane.lines import Lines
+from maglev_agent.dataplane.flows.lines import Lines
+from maglev_agent.dataplane.flows.store import FLOW_MAPS
 from tests.lab.harness.chaos import Chaos
 from tests.lab.harness.herd import Herd
 from tests.lab.harness.pod import names

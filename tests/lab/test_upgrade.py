@@ -7,8 +7,8 @@ import pytest
 
 from bench.cluster.flows import hold_flows
 from maglev_agent.bpf.objects import Map
-from maglev_agent.dataplane.lines import Lines
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.flows.lines import Lines
+from maglev_agent.dataplane.pinned.pins import Pins
 from tests.lab.harness.checkup import assert_serves
 from tests.lab.harness.herd import Herd, Stream
 from tests.lab.harness.node import Node

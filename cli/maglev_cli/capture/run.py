@@ -14,7 +14,7 @@ from maglev.protocol.inspection import FlowFilter
 from maglev_agent.bpf import layout
 from maglev_agent.capture.compiler import CaptureError, import_bcc
 from maglev_agent.capture.session import Captured, CaptureSession, capturing
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_cli.capture.describe import Describer
 from maglev_cli.capture.pcapng import PcapngWriter
 from maglev_cli.output import CommandError, Format, print_document

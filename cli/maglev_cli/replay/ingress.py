@@ -8,9 +8,9 @@ from ipaddress import ip_address
 from maglev.base.addresses import canonical
 from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import Roster, RosterNode
-from maglev_agent.dataplane.frontends import FrontendKey
-from maglev_agent.dataplane.tables import key_of
+from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.offline import OWN_MAC, OfflineNode, Verdict
+from maglev_agent.services.entries import key_of
 from maglev_agent.slowpath.packets import Origin, Piece
 from maglev_agent.slowpath.reassembly import Reassembly
 from maglev_agent.slowpath.refeed import refeed

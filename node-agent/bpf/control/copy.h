@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Takes in a flow that the agent has read from a former table. See dataplane/migration.py.
+// Takes in a flow that the agent has read from a former table. See dataplane/pinned/migration.py.
 #pragma once
 
 #include "holder/store.h"

@@ -3,7 +3,7 @@
 // reply share. It is exact, takes no lock and never evicts. A flow that gets no line spills into the hash maps.
 //
 // One array holds, in this order: the plan, the counts, each bucket's tags, each bucket's mark, and the lines.
-// dataplane/lines.py lays it out.
+// dataplane/flows/lines.py lays it out.
 #pragma once
 
 #include "lookup/hash.h"

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Keeps one namespace from taking all the room that never evicts. dataplane/quotas.py sets the ceilings.
+// Keeps one namespace from taking all the room that never evicts. dataplane/flows/quotas.py sets the ceilings.
 #pragma once
 
 #include "state/maps.h"

@@ -10,7 +10,7 @@
 #include "net/parse_skb.h"
 #include "quic/learn.h"
 
-// dataplane/targets.py computes the same position.
+// dataplane/tables/targets.py computes the same position.
 INLINE bool may_be_pod(const struct address *address)
 {
 	__u64 position = (address->high ^ address->low ^ address->low >> 32) * 0x9e3779b97f4a7c15 >> 48;
@@ -24,7 +24,7 @@ INLINE bool belongs_to_a_flow(struct packet *packet)
 	return likely(packet->fragment != FRAGMENT_LATER) || recall_ports(packet, false);
 }
 
-// dataplane/targets.py adds the parts up.
+// dataplane/tables/targets.py adds the parts up.
 INLINE void count_bytes(struct target *target, __u64 number, __u32 length)
 {
 	struct target_bytes *own = element(&bytes_by_cpu, bpf_get_smp_processor_id());

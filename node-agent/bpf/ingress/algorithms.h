@@ -4,7 +4,7 @@
 
 #include "lookup/tables.h"
 
-// The connections that this ingress node has open to a backend. dataplane/tracking.py corrects the drift.
+// The connections that this ingress node has open to a backend. dataplane/tables/tracking.py corrects the drift.
 INLINE __s64 *load_of(__u32 frontend_number, __u32 backend)
 {
 	return element(&loads, (backend + frontend_number * 40503) & (LOAD_COUNTERS - 1));

@@ -105,7 +105,7 @@ INLINE __u32 slot_hash_of(const struct frontend *frontend, const struct packet *
 	return unlikely(frontend->flags & FRONTEND_HASHES_CLIENT) ? hash_client(&packet->flow.client) : packet->hash;
 }
 
-// For this node's own tables, where a collision costs only time. dataplane/frontends.py computes the same.
+// For this node's own tables, where a collision costs only time. dataplane/tables/frontends.py computes the same.
 INLINE __u64 mix_endpoint(const struct address *address, __be16 port, __u8 protocol)
 {
 	__u64 key = settings.index_key, mixed = address->high * key + address->low;

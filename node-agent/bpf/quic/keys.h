@@ -13,7 +13,7 @@
 
 // A key is a struct flow_key, so that it is claimed as a flow is. Its client is a multicast address that begins with
 // one of these. A narrow key is the frontend's slice of an id. A wide one has the next bytes too, and tells apart two
-// connections that share the slice. dataplane/quic.py makes the same keys.
+// connections that share the slice. dataplane/flows/quic.py makes the same keys.
 enum quic_key_kind { QUIC_NARROW = 0x6e71ff, QUIC_WIDE = 0x7771ff };
 
 struct quic_id {

@@ -22,7 +22,7 @@ from maglev_agent.desired.latest import Latest
 from maglev_agent.desired.wanted import Uplink
 from maglev_agent.health.liveness import Liveness
 from maglev_agent.host.network import HostNetwork
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 from maglev_agent.settings import AgentSettings
 from maglev_agent.speaker.exchange import Exchange, Orders
 

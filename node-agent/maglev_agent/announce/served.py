@@ -1,7 +1,7 @@
 """The addresses that this node can forward for, followed service by service."""
 
 from maglev.protocol.announcing import Origins, merge_origins
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 
 
 class Served:

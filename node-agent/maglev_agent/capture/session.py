@@ -21,7 +21,7 @@ from maglev_agent.bpf.layout import Records
 from maglev_agent.bpf.loader import XDP_GET_BUFF_LEN, XDP_HAS_FRAGS, has_multi_buffer_xdp
 from maglev_agent.bpf.objects import Program, u32
 from maglev_agent.capture.compiler import CaptureError, compile_program
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.inspection.matching import comparisons_of
 

@@ -10,8 +10,8 @@ from maglev.protocol.roster import Roster
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, pack_address
 from maglev_agent.bpf.objects import SyncedMap, u32
-from maglev_agent.dataplane.arena import NoRoomError
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.tables.arena import NoRoomError
 from maglev_agent.dataplane.view import View
 from maglev_agent.desired.wanted import NextHop, Uplink
 

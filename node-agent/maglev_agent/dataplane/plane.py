@@ -14,11 +14,11 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.loader import has_multi_buffer_xdp, load_object
 from maglev_agent.bpf.objects import Map, Program, possible_cpus, u32
-from maglev_agent.dataplane.flows import FlowTables, line_limits, map_sizes
+from maglev_agent.dataplane.flows.store import FlowTables, line_limits, map_sizes
 from maglev_agent.dataplane.keys import derive_key
-from maglev_agent.dataplane.migration import Migration
-from maglev_agent.dataplane.pinned_maps import PinnedMaps
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.maps import PinnedMaps
+from maglev_agent.dataplane.pinned.migration import Migration
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.settings import AgentSettings
 
 # As in bpf/state/maps.h and capture/hook.c.

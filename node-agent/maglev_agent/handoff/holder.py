@@ -16,7 +16,7 @@ from maglev_agent.handoff.sweep import Findings, Sweeper
 from maglev_agent.handoff.transport import ClaimTransport
 from maglev_agent.health.liveness import Liveness
 from maglev_agent.reconcile.reconciler import Reconciler
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 
 TICK_SECONDS = 0.25
 SWEEP_SECONDS = 2.0

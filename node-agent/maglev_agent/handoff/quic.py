@@ -9,10 +9,10 @@ import numpy as np
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.flows import set_births
+from maglev_agent.dataplane.flows.quic import read_keys, slot_hashes
+from maglev_agent.dataplane.flows.store import set_births
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.quic import read_keys, slot_hashes
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 
 
 class LiveKeys(NamedTuple):

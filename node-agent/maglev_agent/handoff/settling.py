@@ -6,8 +6,8 @@ import time
 from maglev.protocol.report import Settlement
 from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.reconcile.services import Services
 from maglev_agent.reconcile.standing import Standing
+from maglev_agent.services.registry import Services
 
 # A former table stays this long, for the handshakes that began under it.
 HANDSHAKE_SECONDS = 4.0

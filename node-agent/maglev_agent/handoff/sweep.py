@@ -13,14 +13,14 @@ from maglev.tables.handoff import Integers, claim_nodes, slot_of
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.arena import Arena
-from maglev_agent.dataplane.flows import FLOW_TABLES, Batch, births
+from maglev_agent.dataplane.flows.quotas import LASTING_TABLES, FlowQuotas, Usage
+from maglev_agent.dataplane.flows.store import FLOW_TABLES, Batch, births
 from maglev_agent.dataplane.keys import client_hashes, flow_hashes
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.quotas import LASTING_TABLES, FlowQuotas, Usage
+from maglev_agent.dataplane.tables.arena import Arena
 from maglev_agent.handoff.claims import HALF_OPEN, HELD, LONG_AGO, fingerprints
 from maglev_agent.handoff.quic import QuicKeys
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 
 HALF_OPEN_SECONDS = 30
 # Long enough for the last ACK and a repeated FIN.

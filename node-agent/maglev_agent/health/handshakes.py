@@ -15,8 +15,8 @@ from maglev.base.waiting import until_next_interval
 from maglev.protocol.report import HandshakeFault, Handshakes
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.frontends import Frontends
-from maglev_agent.dataplane.targets import Targets
+from maglev_agent.dataplane.tables.frontends import Frontends
+from maglev_agent.dataplane.tables.targets import Targets
 
 # A pod's kernel answers a SYN at once, so one that has waited from one tick to the next counts as unanswered.
 TICK_SECONDS = 0.5

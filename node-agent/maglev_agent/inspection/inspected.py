@@ -6,7 +6,7 @@ from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.health.paths import PathProber
 from maglev_agent.reconcile.reconciler import Reconciler
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 from maglev_agent.slowpath.outbox import Outbox
 
 

@@ -9,8 +9,8 @@ from maglev.api.backendset import BackendSet
 from maglev.api.options import Protocol
 from maglev.protocol.inspection import Flow
 from maglev_agent.bpf import layout
+from maglev_agent.dataplane.flows.quic import read_keys, slice_in
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.quic import read_keys, slice_in
 
 
 async def with_quic_keys(flows: Sequence[Flow], spec: BackendSet, plane: DataPlane) -> list[Flow]:

@@ -22,9 +22,9 @@ from maglev.protocol.inspection import (
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.flows import births
-from maglev_agent.dataplane.frontends import FrontendKey
-from maglev_agent.dataplane.quic import keys_of
+from maglev_agent.dataplane.flows.quic import keys_of
+from maglev_agent.dataplane.flows.store import births
+from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.matching import comparisons_of, matching
 from maglev_agent.inspection.quic import with_quic_keys

@@ -16,8 +16,8 @@ from maglev.base.addresses import AddressRange, is_ipv6
 from maglev.protocol.inspection import Trial
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
-from maglev_agent.dataplane.direct import DirectPaths
-from maglev_agent.dataplane.frontends import FrontendKey
+from maglev_agent.dataplane.tables.direct import DirectPaths
+from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.desired.wanted import Uplink
 from maglev_agent.host.netlink import Netlink
 from maglev_agent.inspection.inspected import Inspected

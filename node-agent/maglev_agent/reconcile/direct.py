@@ -12,13 +12,13 @@ from maglev.base.waiting import wait_at_most
 from maglev_agent.attach.attachments import Attachments
 from maglev_agent.attach.modes import CannotAttachError
 from maglev_agent.bpf.hooks import device_exists
-from maglev_agent.dataplane.direct import DirectPaths
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.tables.direct import DirectPaths
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.netlink import Netlink
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.host.pod_devices import NoAnswerError, NoDeviceError, PodDevice, find_device
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 
 GUARD_SECONDS = 1.0
 # A device is looked for again after twice as long each time, between these two.

@@ -8,9 +8,9 @@ from maglev.api.options import Protocol
 from maglev.base.addresses import Family, family_of, parse_address
 from maglev.base.counting import recount
 from maglev.base.spans import Span, merged
-from maglev_agent.dataplane.frontends import FrontendKey
+from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.host.ruleset import Element, Kind
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 
 
 class Listings:

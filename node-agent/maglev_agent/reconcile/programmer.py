@@ -9,17 +9,17 @@ from maglev.tables.frontend import Frontend, Target
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.source_ranges import SourceRanges
-from maglev_agent.dataplane.tables import EncodedTable, encode_frontend, key_of
+from maglev_agent.dataplane.tables.source_ranges import SourceRanges
 from maglev_agent.desired.wanted import PublishedSet
-from maglev_agent.reconcile.admissions import Admissions
-from maglev_agent.reconcile.deliveries import Delivery
-from maglev_agent.reconcile.figures import FrontendFigures, figures_of
-from maglev_agent.reconcile.handover import Handover
 from maglev_agent.reconcile.holders import Holders
-from maglev_agent.reconcile.record import Programmed, ServiceRecord
-from maglev_agent.reconcile.services import Services, service_tag
 from maglev_agent.reconcile.standing import Standing
+from maglev_agent.services.admissions import Admissions
+from maglev_agent.services.deliveries import Delivery
+from maglev_agent.services.entries import EncodedTable, encode_frontend, key_of
+from maglev_agent.services.figures import FrontendFigures, figures_of
+from maglev_agent.services.owners import Handover
+from maglev_agent.services.record import Programmed, ServiceRecord
+from maglev_agent.services.registry import Services, service_tag
 
 # The namespaces divide these packets a second among them, beside those that they have in common.
 SHARED_OUT_SLOW_PATH, LEAST_SLOW_PATH_SHARE = 2000, 8

@@ -24,7 +24,7 @@ from maglev_agent.host.ruleset import Kind, Ruleset
 from maglev_agent.reconcile.digest import ViewDigest
 from maglev_agent.reconcile.listings import Listings
 from maglev_agent.reconcile.programmer import Programmer
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.registry import Services
 
 log = logging.getLogger(__name__)
 

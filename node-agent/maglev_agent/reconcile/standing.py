@@ -7,11 +7,11 @@ from collections.abc import Callable, Set
 from maglev.protocol.keys import ClusterKeys
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.tables import prepare_for_another_key
 from maglev_agent.desired.wanted import PublishedSet
 from maglev_agent.reconcile.holders import TOO_MANY_UNCONFIRMED, Holders
-from maglev_agent.reconcile.record import ServiceRecord
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.entries import prepare_for_another_key
+from maglev_agent.services.record import ServiceRecord
+from maglev_agent.services.registry import Services
 
 # That takes about 10 ms.
 _SERVICES_A_STEP = 100

@@ -8,7 +8,7 @@ from maglev.protocol.features import FEATURES
 from maglev.protocol.report import NodeReport, ReportRequest
 from maglev_agent.announce.announcer import Announcer
 from maglev_agent.attach.attachments import Attachments
-from maglev_agent.dataplane.pinned_maps import STATE_VERSION
+from maglev_agent.dataplane.pinned.maps import STATE_VERSION
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.handoff.receiver import ClaimReceiver
@@ -20,9 +20,9 @@ from maglev_agent.health.survey import PathSurvey
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.reconcile.reconciler import Reconciler
-from maglev_agent.reconcile.services import Services
 from maglev_agent.report.services import ServiceReports
 from maglev_agent.report.statistics import Fill, ServiceFigures, Statistics
+from maglev_agent.services.registry import Services
 from maglev_agent.settings import AgentSettings
 from maglev_agent.slowpath.path import SlowPath
 

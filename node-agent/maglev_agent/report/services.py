@@ -8,13 +8,13 @@ import numpy as np
 
 from maglev.protocol.report import BackendReport, ServiceReport
 from maglev_agent.bpf.layout import C
-from maglev_agent.dataplane.targets import frontend_of_target
+from maglev_agent.dataplane.tables.targets import frontend_of_target
 from maglev_agent.handoff.holder import Holder
 from maglev_agent.health.handshakes import HandshakeWatch
 from maglev_agent.health.loads import Loads
 from maglev_agent.reconcile.direct import DirectDelivery
-from maglev_agent.reconcile.record import Programmed, ServiceRecord
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.record import Programmed, ServiceRecord
+from maglev_agent.services.registry import Services
 
 # A set can name a pod a moment before this node's own watch does.
 REFUSAL_SECONDS = 2.0

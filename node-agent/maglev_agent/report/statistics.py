@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from maglev.protocol.report import Attachment, SessionReport
-from maglev_agent.reconcile.figures import FrontendFigures
+from maglev_agent.services.figures import FrontendFigures
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Iterator, Mapping, Set
 
 from maglev_agent.bpf.layout import Records
-from maglev_agent.dataplane.frontends import FrontendKey
+from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.desired.wanted import LocalPod
-from maglev_agent.reconcile.deliveries import Deliveries, Delivery, Refusal
-from maglev_agent.reconcile.record import ServiceRecord
-from maglev_agent.reconcile.services import Services
+from maglev_agent.services.deliveries import Deliveries, Delivery, Refusal
+from maglev_agent.services.record import ServiceRecord
+from maglev_agent.services.registry import Services
 
 _TARGETS_A_STEP = 256
 

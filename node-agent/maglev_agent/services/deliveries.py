@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from maglev.api.backendset import BackendState
 from maglev.tables.frontend import Target
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.frontends import FrontendKey
-from maglev_agent.dataplane.targets import NO_POD, Targets, pod_tag
+from maglev_agent.dataplane.tables.frontends import FrontendKey
+from maglev_agent.dataplane.tables.targets import NO_POD, Targets, pod_tag
 from maglev_agent.desired.snapshots import changed_keys
 from maglev_agent.desired.wanted import LocalPod
 

@@ -10,8 +10,8 @@ from maglev.tables.frontend import Frontend, Target
 from maglev.tables.handoff import spares
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.arena import Arena
-from maglev_agent.dataplane.frontends import FrontendKey
+from maglev_agent.dataplane.tables.arena import Arena
+from maglev_agent.dataplane.tables.frontends import FrontendKey
 
 _FORWARDING = {
     Forwarding.GRE: C.FORWARDING_GRE,

@@ -9,7 +9,7 @@ from maglev.api.options import Algorithm, Protocol
 from maglev.tables import ring_points_of
 from maglev.tables.frontend import Frontend
 from maglev_agent.bpf.layout import C
-from maglev_agent.dataplane.tables import EncodedTable, tracks_all
+from maglev_agent.services.entries import EncodedTable, tracks_all
 
 
 @dataclass(frozen=True, slots=True)

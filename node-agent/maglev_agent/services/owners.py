@@ -1,9 +1,9 @@
 """Passes a frontend from one service to another. Two sets may list one while it changes hands."""
 
 from maglev.api.backendset import BackendSet
-from maglev_agent.dataplane.frontends import FrontendKey
-from maglev_agent.reconcile.record import ServiceRecord
-from maglev_agent.reconcile.services import Services, service_tag
+from maglev_agent.dataplane.tables.frontends import FrontendKey
+from maglev_agent.services.record import ServiceRecord
+from maglev_agent.services.registry import Services, service_tag
 
 
 class Handover:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from maglev.protocol.announcing import Origins, origins_of
-from maglev_agent.dataplane.frontends import FrontendKey
+from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.desired.wanted import PublishedSet
-from maglev_agent.reconcile.deliveries import Delivery, Refusal
-from maglev_agent.reconcile.figures import FrontendFigures
+from maglev_agent.services.deliveries import Delivery, Refusal
+from maglev_agent.services.figures import FrontendFigures
 
 
 @dataclass

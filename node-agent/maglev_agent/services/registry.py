@@ -8,12 +8,12 @@ import xxhash
 
 from maglev.api.options import Forwarding, Protocol
 from maglev.base.counting import recount
-from maglev_agent.dataplane.frontends import FrontendKey, Frontends
 from maglev_agent.dataplane.nodes import Nodes
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.targets import Targets
-from maglev_agent.dataplane.tracking import TrackingUpkeep
-from maglev_agent.reconcile.record import Programmed, ServiceRecord
+from maglev_agent.dataplane.tables.frontends import FrontendKey, Frontends
+from maglev_agent.dataplane.tables.targets import Targets
+from maglev_agent.dataplane.tables.tracking import TrackingUpkeep
+from maglev_agent.services.record import Programmed, ServiceRecord
 
 
 def service_tag(key: str) -> int:

@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from maglev.protocol.roster import Withdrawal
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.objects import Map
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_kube.settings import variable
 from tests.lab.harness.namespace import Namespace

@@ -8,7 +8,7 @@ import numpy as np
 
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.flows import FLOW_TABLES
+from maglev_agent.dataplane.flows.store import FLOW_TABLES
 from maglev_agent.dataplane.plane import DataPlane
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import Map
-from maglev_agent.dataplane.lines import Lines, size_for
+from maglev_agent.dataplane.flows.lines import Lines, size_for
 
 # Each evicting table comes before its lasting one, so a reader meets a flow that moves meanwhile.
 FLOW_TABLES = {"half_open": C.TABLE_HALF_OPEN, "tcp": C.TABLE_TCP, "brief": C.TABLE_BRIEF, "udp": C.TABLE_UDP}

@@ -13,8 +13,8 @@ import numpy as np
 
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.objects import Map
-from maglev_agent.dataplane.flows import FLOW_MAPS
-from maglev_agent.dataplane.pins import Pins
+from maglev_agent.dataplane.flows.store import FLOW_MAPS
+from maglev_agent.dataplane.pinned.pins import Pins
 
 log = logging.getLogger(__name__)
 

@@ -19,9 +19,9 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import Map
-from maglev_agent.dataplane.flows import FLOW_TABLES, LASTING, Batch, births, line_batches, set_births
-from maglev_agent.dataplane.lines import Lines
-from maglev_agent.dataplane.pinned_maps import PinnedMaps
+from maglev_agent.dataplane.flows.lines import Lines
+from maglev_agent.dataplane.flows.store import FLOW_TABLES, LASTING, Batch, births, line_batches, set_births
+from maglev_agent.dataplane.pinned.maps import PinnedMaps
 
 # What the hash maps of flows hold in state versions 1 and 2.
 _VERSION_1 = np.dtype(

@@ -1,7 +1,7 @@
 """What the agent keeps in the BPF file system, so that forwarding outlives it.
 
 links/            one for each attachment
-STATE/maps/       the state; pinned_maps.py names its files
+STATE/maps/       the state; maps.py names its files
 STATE/chunks/     the memory that holds the tables
 STATE/programs/   for the diagnostic commands
 """

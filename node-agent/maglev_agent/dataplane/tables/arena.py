@@ -13,8 +13,8 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.libbpf import libc
 from maglev_agent.bpf.objects import Map, u32
-from maglev_agent.dataplane.packing import FULL_BITS, bits_for, pack, unpack
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.tables.packing import FULL_BITS, bits_for, pack, unpack
 
 # A packet that found a table just before a switch is done with it in microseconds.
 REST_SECONDS = 1.0

@@ -5,7 +5,7 @@ import numpy as np
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.targets import Targets
+from maglev_agent.dataplane.tables.targets import Targets
 
 # Longer than a tick of the flows' clock, so that no flow which the kernel has seen counts as a later one.
 _LEAD_NANOSECONDS = 20_000_000

@@ -10,9 +10,9 @@ from maglev.api.options import Protocol
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
 from maglev_agent.bpf.objects import SyncedMap, u32
-from maglev_agent.dataplane.arena import NoRoomError
-from maglev_agent.dataplane.frontends import FrontendKey
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.tables.arena import NoRoomError
+from maglev_agent.dataplane.tables.frontends import FrontendKey
 
 # The `pod` of a target that is not a pod of this node.
 NO_POD = 0

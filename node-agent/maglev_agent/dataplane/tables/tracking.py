@@ -11,10 +11,10 @@ from maglev.tables.handoff import slot_of
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.arena import NoRoomError
-from maglev_agent.dataplane.frontends import Frontends
-from maglev_agent.dataplane.packing import FULL_BITS, bits_for
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.tables.arena import NoRoomError
+from maglev_agent.dataplane.tables.frontends import Frontends
+from maglev_agent.dataplane.tables.packing import FULL_BITS, bits_for
 
 _ID_BITS = 24
 _ID_MASK = (1 << _ID_BITS) - 1

@@ -1,0 +1,1 @@
+"""The maps that the agent fills for services: frontends, their tables, and the targets on this node."""
