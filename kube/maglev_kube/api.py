@@ -2,25 +2,25 @@
 
 import asyncio
 import json
-import os
 import random
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Self
-from urllib.parse import urlsplit
 
 import aiohttp
+import aiohttp_socks
 
-from maglev_kube.connection import load_configuration, open_session, proxy_url_of
-from maglev_kube.proxy import SOCKS_SCHEMES, choose_proxy
+from maglev_kube.connection import Access, NoCredentialsError, open_session
+from maglev_kube.kubeconfig import load_access
 from maglev_kube.resources import PODS, Object, Resource
-from maglev_kube.socks import as_http_proxy
 
 CONNECT_TIMEOUT_SECONDS = 5
 REQUEST_TIMEOUT_SECONDS = 30
+# How often a request is repeated at the server's own asking, as by kubectl.
+MAX_RETRIES = 10
 # A silent watch may have stalled, so it is opened anew. Bookmarks usually come every minute, but none
 # does while the server's cache learns of no later version, so silence is no fault.
 WATCH_SILENCE_SECONDS = 90
@@ -67,21 +67,18 @@ class Selection:
 class Api:
     """Use as `async with Api() as api`."""
 
-    def __init__(self, context: str | None = None, *, heed_proxies: bool = False) -> None:
+    def __init__(self, access: Access | None = None, *, proxy: str | None = None) -> None:
         """Proxies are for the command. One that a cluster injects into every pod must not cut off a node."""
-        self.configuration = load_configuration(context)
-        self._server = self.configuration.host.rstrip("/")
-        self._proxy = choose_proxy(self._server, proxy_url_of(context), os.environ) if heed_proxies else None
+        self.access = access or load_access()
+        self._server = self.access.server
+        self._proxy = proxy
 
     async def __aenter__(self) -> Self:
-        self._opened, proxy = AsyncExitStack(), self._proxy
-        if proxy and urlsplit(proxy).scheme in SOCKS_SCHEMES:
-            proxy = await self._opened.enter_async_context(as_http_proxy(proxy, self._server))
-        self._session = await self._opened.enter_async_context(open_session(self.configuration, proxy=proxy))
+        self._session = open_session(self.access, proxy=self._proxy)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._opened.aclose()
+        await self._session.close()
 
     async def request(
         self,
@@ -93,17 +90,23 @@ class Api:
         content_type: str = "application/json",
     ) -> bytes:
         timeout = aiohttp.ClientTimeout(total=REQUEST_TIMEOUT_SECONDS, sock_connect=CONNECT_TIMEOUT_SECONDS)
-        with _as_api_error():
-            async with self._session.request(
-                method,
-                self._server + path,
-                params=query,
-                data=body,
-                headers={"Content-Type": content_type},
-                timeout=timeout,
-            ) as response:
-                await _raise_for_status(response)
-                return await response.read()
+        retries = 0
+        while True:
+            with _as_api_error():
+                async with self._session.request(
+                    method,
+                    self._server + path,
+                    params=query,
+                    data=body,
+                    headers={"Content-Type": content_type},
+                    timeout=timeout,
+                    ssl=self.access.tls(),
+                ) as response:
+                    if (pause := _retry_after(response)) is None or retries == MAX_RETRIES:
+                        await _raise_for_status(response)
+                        return await response.read()
+            retries += 1
+            await asyncio.sleep(pause)
 
     async def get(self, resource: Resource, namespace: str | None, name: str) -> Object | None:
         try:
@@ -163,10 +166,13 @@ class Api:
         url = self._server + PODS.path(namespace, pod, "exec")
         channels: defaultdict[int, bytearray] = defaultdict(bytearray)
         with _as_api_error():
+            tls = self.access.tls()
             try:
                 async with (
                     asyncio.timeout(EXEC_TIMEOUT_SECONDS),
-                    self._session.ws_connect(url, params=query, protocols=[_EXEC_PROTOCOL]) as stream,
+                    self._session.ws_connect(
+                        url, params=query, protocols=[_EXEC_PROTOCOL], ssl=tls
+                    ) as stream,
                 ):
                     async for message in stream:
                         if message.type is aiohttp.WSMsgType.BINARY and message.data:
@@ -197,7 +203,9 @@ class Api:
         )
         url = self._server + selection.resource.path(selection.namespace)
         with _as_api_error():
-            async with self._session.get(url, params=query, timeout=timeout) as response:
+            async with self._session.get(
+                url, params=query, timeout=timeout, ssl=self.access.tls()
+            ) as response:
                 await _raise_for_status(response)
                 yield _events(response)
 
@@ -237,6 +245,13 @@ def _decode(data: bytes | bytearray) -> Object:
     return obj
 
 
+def _retry_after(response: aiohttp.ClientResponse) -> int | None:
+    """The seconds after which a server that is too busy wants the request again."""
+    seconds = response.headers.get("Retry-After", "")
+    is_busy = response.status == HTTPStatus.TOO_MANY_REQUESTS or response.status >= 500
+    return int(seconds) if is_busy and seconds.isdecimal() else None
+
+
 async def _raise_for_status(response: aiohttp.ClientResponse) -> None:
     if response.ok:
         return
@@ -255,7 +270,11 @@ def _as_api_error() -> Iterator[None]:
     except aiohttp.ClientHttpProxyError as error:
         # The error's own text has the proxy's URL, with its password.
         raise ApiError(0, f"no way through the proxy: {error.status} {error.message}") from None
-    except aiohttp.ClientProxyConnectionError as error:
+    except (aiohttp_socks.ProxyError, aiohttp_socks.ProxyTimeoutError, asyncio.IncompleteReadError) as error:
+        raise ApiError(0, f"no way through the proxy: {error}") from error
+    except (aiohttp.ClientProxyConnectionError, aiohttp_socks.ProxyConnectionError) as error:
         raise ApiError(0, f"no answer from the proxy: {error}") from error
+    except NoCredentialsError as error:
+        raise ApiError(0, str(error)) from error
     except (aiohttp.ClientError, OSError) as error:
         raise ApiError(0, f"no answer from the API server: {str(error) or 'timed out'}") from error

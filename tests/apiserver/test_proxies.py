@@ -102,6 +102,13 @@ def test_a_proxy_that_cannot_be_used_is_named_and_not_bypassed(configure, url):
         as_the_command()
 
 
+@pytest.mark.parametrize("scheme", ["http", "socks5"])
+def test_the_servers_name_is_checked_behind_a_proxy_too(configure, scheme):
+    configure({"proxy-url": scheme + "://{proxy}", "tls-server-name": "another"})
+    with pytest.raises(CommandError, match="not valid for 'another'"):
+        as_the_command()
+
+
 def test_asking_an_agent_goes_through_the_proxy_too(configure, proxy):
     configure({"proxy-url": "socks5://{proxy}"})
     with pytest.raises(CommandError, match="HTTP 404"):

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from maglev_cli.output import CommandError
@@ -12,7 +11,6 @@ if TYPE_CHECKING:
     from maglev_cli.live.cluster import LiveCluster
 
 SYSTEM_NAMESPACE = "maglev-system"
-_POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 
 T = TypeVar("T")
 
@@ -27,40 +25,20 @@ class ClusterChoice:
     def run(self, work: Callable[["LiveCluster"], Awaitable[T]]) -> T:
         import asyncio
 
-        import yaml
-
         from maglev_cli.live.cluster import LiveCluster
         from maglev_kube.api import Api, ApiError
         from maglev_kube.connection import NoCredentialsError
-        from maglev_kube.proxy import BadProxyError
+        from maglev_kube.kubeconfig import load_access
+        from maglev_kube.proxy import BadProxyError, choose_proxy
 
-        if self.kubeconfig:
-            os.environ["KUBECONFIG"] = self.kubeconfig
-        try:
-            api = Api(self.context, heed_proxies=True)
-        except (NoCredentialsError, BadProxyError, OSError) as error:
-            raise CommandError(str(error)) from None
-        except (yaml.YAMLError, TypeError, AttributeError, KeyError, ValueError):
-            # The parser's own message would quote the file, which holds credentials.
-            raise CommandError("the kubeconfig is malformed: `kubectl config view` says where") from None
-
-        async def connected() -> T:
+        async def connected(api: Api) -> T:
             async with api:
-                return await work(
-                    LiveCluster(api, self.namespace or self._own_namespace(), self.system_namespace)
-                )
+                namespace = self.namespace or api.access.namespace
+                return await work(LiveCluster(api, namespace, self.system_namespace))
 
         try:
-            return asyncio.run(connected())
-        except ApiError as error:
+            access = load_access(self.kubeconfig, self.context)
+            proxy = choose_proxy(access.server, access.proxy_url, os.environ)
+            return asyncio.run(connected(Api(access, proxy=proxy)))
+        except (ApiError, NoCredentialsError, BadProxyError) as error:
             raise CommandError(str(error)) from None
-
-    def _own_namespace(self) -> str:
-        from kubernetes import config
-
-        try:
-            contexts, current = config.list_kube_config_contexts(os.environ.get("KUBECONFIG"))  # type: ignore[no-untyped-call]
-        except config.ConfigException:
-            return _POD_NAMESPACE.read_text().strip() if _POD_NAMESPACE.exists() else "default"
-        chosen = next((each for each in contexts if each["name"] == self.context), current)
-        return str(chosen["context"].get("namespace") or "default")

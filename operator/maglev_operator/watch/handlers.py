@@ -71,8 +71,8 @@ def make_registry(
         if memo.get("has_logged_in"):
             await asyncio.sleep(1)
         memo.has_logged_in = True
-        session = open_session(api.configuration, observe_lists(mirrors), response_class=Response)
-        return kopf.AiohttpSession(server=api.configuration.host, aiohttp_session=session)
+        session = open_session(api.access, observe_lists(mirrors), response_class=Response)
+        return kopf.AiohttpSession(server=api.access.server, aiohttp_session=session)
 
     for mirror in mirrors:
         _feed(registry, mirror)

@@ -71,6 +71,8 @@ class ApiServer:
         self.address = address
         self.port = free_port()
         self.certificate = directory / "apiserver.crt"
+        # Of the user "certified". It is its own authority, and its key lies beside it.
+        self.client_certificate = directory / "client.crt"
         self._spawn = spawn
         self._tokens = {user: secrets.token_hex(16) for user in USERS}
         self.etcd_url = f"http://127.0.0.1:{free_port()}"
@@ -83,6 +85,10 @@ class ApiServer:
             (self.directory / "tokens").write_text("".join(f"{self._tokens[u]},{USERS[u]}\n" for u in USERS))
             (self.directory / "audit.json").write_text(json.dumps(AUDIT_POLICY))
             run("openssl", "genrsa", "-out", self.directory / "accounts.key", "2048")
+            run(
+                *("openssl", "req", "-x509", "-nodes", "-newkey", "ed25519", "-subj", "/CN=certified"),
+                *("-out", self.client_certificate, "-keyout", self.client_certificate.with_suffix(".key")),
+            )
             self.start()
             self._install()
         except BaseException:
@@ -103,6 +109,7 @@ class ApiServer:
             f"--advertise-address={self.address}",
             f"--secure-port={self.port}",
             f"--cert-dir={self.directory}",
+            f"--client-ca-file={self.client_certificate}",
             f"--token-auth-file={self.directory / 'tokens'}",
             f"--service-account-key-file={key}",
             f"--service-account-signing-key-file={key}",
