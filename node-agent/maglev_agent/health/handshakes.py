@@ -1,16 +1,19 @@
 """Passive health: follows the data plane's counts of handshakes, and finds the targets at which all fail.
 
-Whether that is the pod's fault is for the operator to say, since only it can compare the pods of all nodes.
+Anyone can make handshakes fail, so they are only a reason to look. The node then connects to the pod itself,
+and reports how that ends. The operator decides, since only it can compare the pods of all nodes.
 """
 
 import asyncio
 import contextlib
+import socket
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from maglev.base.addresses import is_ipv6
 from maglev.base.waiting import until_next_interval
 from maglev.protocol.report import HandshakeFault, Handshakes
 from maglev_agent.bpf import layout
@@ -28,6 +31,8 @@ MOST_CONNECTS_AT_ONCE = 64
 # If the pod answers its node, only clients can tell whether it is mended, and one that is out gets none.
 LAPSE_SECONDS = 15.0
 
+# The states ESTABLISHED and CLOSE_WAIT.
+_TCP_CONNECTED = (1, 8)
 _KINDS = ("answered", "refused", "unanswered", "failures_in_a_row")
 _STATE = np.dtype(
     [
@@ -55,18 +60,13 @@ _STATE = np.dtype(
 class _Streak:
     serial: int
     length: int = 0
-    is_refusing: bool = False
     failed_at: float = 0.0
-    # Whether the node itself can connect to the pod. None until it has tried.
-    connects: bool | None = None
+    # What the node's own last connection to the pod showed. None until it has tried.
+    cause: HandshakeFault | None = None
 
     @property
     def fault(self) -> HandshakeFault | None:
-        if self.connects is None or self.length < FAILURES_IN_A_ROW:
-            return None
-        if self.is_refusing:
-            return HandshakeFault.REFUSED
-        return HandshakeFault.LOST if self.connects else HandshakeFault.SILENT
+        return self.cause if self.length >= FAILURES_IN_A_ROW else None
 
 
 class HandshakeWatch:
@@ -149,7 +149,6 @@ class HandshakeWatch:
                 new.append(number)
             streak = self._streaks.setdefault(number, _Streak(int(serials[number])))
             streak.length, streak.failed_at = int(lengths[number]), time.monotonic()
-            streak.is_refusing = bool(refusals[number] >= silences[number])
         self._on_change(np.flatnonzero(has_answered | has_failed).tolist())
         return new
 
@@ -172,10 +171,16 @@ class HandshakeWatch:
     async def _follow(self, number: int, streak: _Streak) -> None:
         target = self._targets.records[number]
         while self._streaks.get(number) is streak and target["serial"] == streak.serial:
-            connects = await self._connects(layout.unpack_address(target["address"]), int(target["port"]))
+            cause = None
+            # A node that has no socket to spare has learnt nothing of the pod.
+            with contextlib.suppress(OSError):
+                async with self._at_once:
+                    cause = await find_cause(layout.unpack_address(target["address"]), int(target["port"]))
             if self._streaks.get(number) is not streak:
                 return
-            is_mended, streak.connects = connects and streak.connects is False, connects
+            connects = cause is HandshakeFault.LOST
+            is_mended = connects and streak.cause not in (None, HandshakeFault.LOST)
+            streak.cause = cause or streak.cause
             if is_mended:
                 self._end_streaks(number)
             if is_mended or (connects and time.monotonic() > streak.failed_at + LAPSE_SECONDS):
@@ -183,12 +188,18 @@ class HandshakeWatch:
             self._on_change([number])
             await asyncio.sleep(CONNECT_INTERVAL_SECONDS)
 
-    async def _connects(self, address: str, port: int) -> bool:
-        with contextlib.suppress(OSError):
-            async with self._at_once, asyncio.timeout(CONNECT_SECONDS):
-                transport, _ = await asyncio.get_running_loop().create_connection(
-                    asyncio.Protocol, address, port
-                )
-                transport.close()
-                return True
-        return False
+
+async def find_cause(address: str, port: int) -> HandshakeFault:
+    """Connects to a pod whose clients fail."""
+    with socket.socket(socket.AF_INET6 if is_ipv6(address) else socket.AF_INET) as caller:
+        caller.setblocking(False)
+        try:
+            async with asyncio.timeout(CONNECT_SECONDS):
+                await asyncio.get_running_loop().sock_connect(caller, (address, port))
+        except ConnectionRefusedError:
+            return HandshakeFault.REFUSED
+        except OSError:
+            # A busy agent may see its timer before the pod's answer, so the kernel is asked.
+            if caller.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1)[0] not in _TCP_CONNECTED:
+                return HandshakeFault.SILENT
+        return HandshakeFault.LOST

@@ -1,7 +1,8 @@
 """Passive health: compares a backend whose handshakes fail with the service's others.
 
-Anyone can send SYNs that no pod answers. But those fail at every pod alike, so a backend is an outlier only
-while nearly all handshakes at the others succeed.
+Anyone can send SYNs that fail, and by chance they may fail at some pods while real clients reach the others.
+So no count of them takes a backend out. It is an outlier only if its own node cannot connect to it either,
+and another backend serves clients meanwhile.
 """
 
 import time
@@ -10,12 +11,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from maglev.api.backendset import Backend, BackendSet, BackendState
-from maglev.api.options import HashOn, Protocol
+from maglev.api.options import Protocol
 from maglev.base.addresses import is_ipv6
 from maglev.base.problems import Problem
 from maglev.protocol.report import BackendReport, HandshakeFault
 
-# What the other backends must show, counted from when the fault was first reported.
+# A backend that fails only its clients is named in status once the others have done this well since.
 LEAST_ANSWERED, LEAST_SUCCESS = 20, 0.9
 # With no handshake answered for this long after a fault, the whole frontend is failing.
 ALL_FAIL_SECONDS = 3.0
@@ -43,6 +44,10 @@ class _Counts:
     # Whether its last handshake was answered.
     is_answering: bool = False
     fault: HandshakeFault | None = None
+
+    @property
+    def fails_its_node(self) -> bool:
+        return self.fault in (HandshakeFault.REFUSED, HandshakeFault.SILENT)
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,7 +94,7 @@ class Outliers:
     def judge(
         self, spec: BackendSet, said: Mapping[int, Mapping[str, BackendReport]]
     ) -> tuple[dict[int, str], tuple[Problem, ...]]:
-        """Returns how each outlier fails, and a problem for each frontend at which all do."""
+        """Returns how each outlier fails, and a problem for each frontend with failing backends left in."""
         now = time.monotonic()
         listed = {backend.id: backend for backend in spec.backends if backend.groups}
         by_frontend = _count(said, listed)
@@ -103,20 +108,19 @@ class Outliers:
             assert fault is not None
             answered, failed = _of_the_healthy(counts, suspicion.counts)
             cause = _describe(spec, backend, frontend, fault)
-            others_succeed = answered >= max(LEAST_ANSWERED, LEAST_SUCCESS * (answered + failed))
-            # One client can aim at a pod then, and may be one that a NetworkPolicy keeps out.
-            may_be_aimed = spec.hash_on is HashOn.CLIENT_IP and fault is HandshakeFault.LOST
             all_fail = not answered and not any(
                 each.is_answering and not each.fault for each in counts.values()
             )
             was_ejected = self._is_new and backend.state is BackendState.DOWN
-            if id_ in self._out or was_ejected or (others_succeed and not may_be_aimed):
+            if counts[id_].fails_its_node and (answered or id_ in self._out or was_ejected):
                 found.setdefault(id_, cause)
-            elif (
-                all_fail
-                and now >= suspicion.since + ALL_FAIL_SECONDS
-                and backend.state is BackendState.ACTIVE
-            ):
+            elif backend.state is not BackendState.ACTIVE:
+                continue
+            elif answered >= max(LEAST_ANSWERED, LEAST_SUCCESS * (answered + failed)):
+                name = backend.pod or backend.addresses[0]
+                message = f"{name} stays in service, since it answers its node, although {cause}"
+                failing.setdefault(frontend, Problem("BackendFailing", message))
+            elif all_fail and now >= suspicion.since + ALL_FAIL_SECONDS:
                 reason = "HandshakesRefused" if fault is HandshakeFault.REFUSED else "HandshakesLost"
                 failing.setdefault(frontend, Problem(reason, f"no client is served: {cause}"))
         self._eject(found, listed, now)
@@ -172,7 +176,8 @@ def _count(
         counts.answered += each.answered
         counts.failed += each.refused + each.unanswered
         counts.is_answering |= each.answered > 0 and not each.failures_in_a_row
-        counts.fault = counts.fault or each.fault
+        if not counts.fails_its_node:
+            counts.fault = each.fault or counts.fault
     return by_frontend
 
 

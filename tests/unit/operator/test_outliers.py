@@ -1,5 +1,6 @@
 """When failing handshakes are one backend's fault, and for how long it then stays out."""
 
+import random
 from types import SimpleNamespace
 
 import pytest
@@ -30,8 +31,8 @@ class Service:
         return list(found), [each.reason for each in failing]
 
     def seconds_out(self):
-        self.second("Lost")
-        assert self.second("Lost", answered=20)[0] == [1]
+        self.second("Silent")
+        assert self.second("Silent", answered=1)[0] == [1]
         return next(seconds for seconds in range(1, 100) if not self.second(None)[0])
 
 
@@ -52,14 +53,22 @@ def test_a_backend_stays_out_while_its_node_cannot_connect_to_it(service):
     assert {tuple(service.second("Silent", answered=20)[0]) for _ in range(100)} == {(1,)}
 
 
-def test_nothing_is_ejected_while_many_handshakes_fail_at_the_others_too(service):
+def test_no_counts_eject_a_backend_that_answers_its_node(service):
+    chance = random.Random(1)
+    for _ in range(1000):
+        counts = {kind: chance.choice((0, 1, 20, 10**6)) for kind in ("answered", "failed")}
+        assert service.second(chance.choice(("Lost", "Lost", None)), **counts)[0] == []
+
+
+def test_such_a_backend_is_named_unless_many_handshakes_fail_at_the_others_too(service):
     assert [service.second("Lost", answered=40, failed=10) for _ in range(30)][1:] == [([], [])] * 29
+    assert service.second("Lost", answered=10_000) == ([], ["BackendFailing"])
 
 
-def test_one_client_cannot_eject_the_pod_that_it_is_hashed_to(service):
-    service.spec = service.spec.model_copy(update={"hash_on": outliers.HashOn.CLIENT_IP})
-    assert [service.second("Lost", answered=40) for _ in range(5)][-1] == ([], [])
-    assert service.second("Silent", answered=40) == ([1], [])
+@pytest.mark.parametrize("fault", ["Silent", "Refused"])
+def test_a_flood_at_the_others_does_not_keep_a_dead_backend_in(service, fault):
+    service.second(fault)
+    assert service.second(fault, answered=1, failed=10_000) == ([1], [])
 
 
 def test_a_frontend_fails_only_once_no_backend_has_answered_for_a_while(service):
