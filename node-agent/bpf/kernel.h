@@ -44,6 +44,7 @@ HELPER(__u32, get_prandom_u32, void);
 HELPER(long, tail_call, void *context, void *programs, __u32 index);
 HELPER(long, redirect, __u32 interface, __u64 flags);
 HELPER(long, ringbuf_output, void *ring, void *data, __u64 size, __u64 flags);
+HELPER(__u64, ringbuf_query, void *ring, __u64 what);
 HELPER(long, xdp_adjust_head, struct xdp_md *xdp, int delta);
 HELPER(long, xdp_adjust_tail, struct xdp_md *xdp, int delta);
 HELPER(long, skb_pull_data, struct __sk_buff *skb, __u32 length);

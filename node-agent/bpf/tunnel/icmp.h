@@ -5,6 +5,7 @@
 #include "net/checksum.h"
 #include "net/link.h"
 #include "state/maps.h"
+#include "tunnel/slow_path.h"
 
 #define TOO_BIG_PER_SECOND 1000
 #define ICMP_FRAGMENTATION_NEEDED 4
@@ -72,7 +73,7 @@ INLINE void settle_quoted_checksum(context *hook, const struct packet *packet, _
 SEPARATE int answer_too_big(context *hook, struct packet *packet, __u32 mtu, __u32 unfinished)
 {
 	if (!packet || packet->kind != PACKET_FLOW || !is_unicast(&packet->flow.client) ||
-	    !within_rate_limit(RATE_LIMIT_TOO_BIG, TOO_BIG_PER_SECOND))
+	    !(within_rate_limit(RATE_LIMIT_TOO_BIG, TOO_BIG_PER_SECOND) || within_own_share(packet, 0)))
 		return DROP_TOO_BIG;
 	__u32 ip_length = packet->ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4);
 	__u32 quote = packet->ipv6 ? IPV6_QUOTE : IPV4_QUOTE;

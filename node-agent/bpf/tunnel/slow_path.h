@@ -9,12 +9,21 @@
 #define SLOW_PATH_PER_SECOND 4000
 #define RESETS_PER_SECOND 4000
 
-// A namespace spends its own share first, so that another's flood takes only what all have in common.
-INLINE bool fits_slow_path(const struct packet *packet)
+// With more than this waiting in the ring, the rest of it is kept for the namespaces' own shares.
+#define RING_COMMON_BYTES (1 << 19)
+// A packet then counts once for each this many bytes, so that two seconds of all shares fit into that rest.
+#define RING_BYTES_PER_PACKET 384
+
+// Each namespace has some packets a second to itself, for when another's flood has spent a common limit.
+// dataplane/shares.py gives them out.
+INLINE bool within_own_share(const struct packet *packet, __u32 extra_cost)
 {
 	__u32 *share = bpf_map_lookup_elem(&vips, on_stack(&packet->flow.server));
-	return (share && within_rate_limit(RATE_LIMIT_SHARE + *share, slow_path_share)) ||
-	       within_rate_limit(RATE_LIMIT_SLOW_PATH, SLOW_PATH_PER_SECOND);
+	struct spending *own = share ? element(&rate_limits, RATE_LIMIT_SHARE + *share) : NULL;
+	if (!spend(own, slow_path_share, now_seconds()))
+		return false;
+	own->spent += extra_cost;
+	return true;
 }
 
 SEPARATE int give_to_agent(context *hook, struct packet *packet, __u32 outcome)
@@ -23,9 +32,13 @@ SEPARATE int give_to_agent(context *hook, struct packet *packet, __u32 outcome)
 	if (!packet || !copy)
 		return DROP_AGENT_AWAY;
 	bool is_reset = outcome == AGENT_RESET;
-	if (is_reset ? !within_rate_limit(RATE_LIMIT_RESET, RESETS_PER_SECOND) : !fits_slow_path(packet))
-		return DROP_RATE_LIMITED;
 	__u32 length = is_reset ? 0 : packet->length;
+	bool within_limit = is_reset ? within_rate_limit(RATE_LIMIT_RESET, RESETS_PER_SECOND) :
+				       within_rate_limit(RATE_LIMIT_SLOW_PATH, SLOW_PATH_PER_SECOND);
+	bool is_crowded = bpf_ringbuf_query(&to_agent, BPF_RB_AVAIL_DATA) > RING_COMMON_BYTES;
+	__u32 extra_cost = is_crowded ? (sizeof(*packet) + length) / RING_BYTES_PER_PACKET : 0;
+	if ((!within_limit || is_crowded) && !within_own_share(packet, extra_cost))
+		return within_limit ? DROP_AGENT_AWAY : DROP_RATE_LIMITED;
 #pragma nounroll
 	for (__u32 done = 0; done <= COPY_BYTES && done < length; done += COPY_BLOCK)
 		if (copy_block(hook, packet->network + done, done, length - done < COPY_BLOCK ? length - done : COPY_BLOCK))

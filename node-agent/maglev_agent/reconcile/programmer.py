@@ -6,9 +6,9 @@ from maglev.api.backendset import BackendSet
 from maglev.api.options import Forwarding
 from maglev.tables import build_frontends, digest_of
 from maglev.tables.frontend import Frontend, Target
-from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.shares import Shares
 from maglev_agent.dataplane.tables.source_ranges import SourceRanges
 from maglev_agent.desired.wanted import PublishedSet
 from maglev_agent.reconcile.holders import Holders
@@ -21,9 +21,6 @@ from maglev_agent.services.owners import Handover
 from maglev_agent.services.record import Programmed, ServiceRecord
 from maglev_agent.services.registry import Services, service_tag
 
-# The namespaces divide these packets a second among them, beside those that they have in common.
-SHARED_OUT_SLOW_PATH, LEAST_SLOW_PATH_SHARE = 2000, 8
-
 
 class Programmer:
     def __init__(self, plane: DataPlane, services: Services) -> None:
@@ -32,7 +29,7 @@ class Programmer:
         self.handover = Handover(services)
         self._services = services
         self._source_ranges = SourceRanges(plane)
-        self._slow_path_share = plane.maps["slow_path_share"].view(layout.WORD)
+        self._shares = Shares(plane)
         # How many sets were begun and not finished since `tidy`.
         self._unfinished = 0
 
@@ -80,8 +77,7 @@ class Programmer:
         if self._unfinished:
             self._unfinished = 0
             self.admissions.retire_strays()
-        share = SHARED_OUT_SLOW_PATH // max(len(self._services.namespaces), 1)
-        self._slow_path_share[0] = max(share, LEAST_SLOW_PATH_SHARE)
+        self._shares.divide_among(self._services.namespaces.keys())
 
     def _write(
         self, service: ServiceRecord, published: PublishedSet, wanted: tuple[Frontend, ...], holders: Holders
@@ -99,7 +95,7 @@ class Programmer:
             record["source_ranges"] = self._source_ranges.store(spec.source_ranges, frontend.address)
             holders.write_into(record)
             frontends.publish(record)
-            frontends.use_share(key, service_tag(published.namespace) % C.SLOW_PATH_SHARES)
+            frontends.use_share(key, self._shares.number_of(published.namespace))
             service.frontends.add(key)
             self._services.tracking.note_change(frontends.numbers[key])
             yield figures_of(spec, frontend, table)

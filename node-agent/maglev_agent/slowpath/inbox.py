@@ -27,7 +27,8 @@ class Inbox:
         libbpf.call("ring_buffer__consume", self._ring)
         copies, self._copies = self._copies, []
         for copy in copies:
-            handle(np.frombuffer(copy, layout.PACKET, 1)[0], copy[layout.PACKET.itemsize :])
+            header, data = copy[: layout.PACKET.itemsize], copy[layout.PACKET.itemsize :]
+            handle(np.frombuffer(header, layout.PACKET)[0], data)
 
     def close(self) -> None:
         libbpf.library().ring_buffer__free(self._ring)

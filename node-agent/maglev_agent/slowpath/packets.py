@@ -80,7 +80,7 @@ class Piece:
         )
 
     def pack(self) -> bytes:
-        """For sending to another agent. The first release reads the last byte as only true or false."""
+        """For another agent. The last byte is 0 for the last piece, and else codes `arrived_bytes`."""
         more = self.more and min(1 + max(self.arrived_bytes - SMALLEST_IPV6_MTU, 0) // 8, 0xFF)
         return _PACKED_PIECE.pack(*self.origin, self.traffic_class, self.offset, more) + self.payload
 

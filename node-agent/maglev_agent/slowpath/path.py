@@ -9,6 +9,7 @@ import contextlib
 import socket
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import xxhash
@@ -18,6 +19,7 @@ from maglev_agent.dataplane.nodes import Nodes, Peer
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.desired.wanted import Uplink
 from maglev_agent.health.datagrams import Datagrams, Topic
+from maglev_agent.slowpath.backlog import Backlog
 from maglev_agent.slowpath.inbox import Inbox
 from maglev_agent.slowpath.outbox import Outbox
 from maglev_agent.slowpath.packets import Origin, Piece
@@ -44,24 +46,35 @@ class SlowPath:
         self._uplinks = uplinks
         self.events: Counter[str] = Counter()
         self.outbox = Outbox(self.events)
+        self._backlog = Backlog(self.events)
         self._reassembly = Reassembly(self.events)
         self._known_peers: dict[str, Peer] | None = None
         self._members: list[Peer | None] = []
         self._seeds = self._numbers = np.empty(0, np.uint64)
 
     def take_relayed(self, body: bytes) -> None:
-        self._gather(Piece.unpack(body))
+        piece = Piece.unpack(body)
+        share = self._share_of(piece.origin.destination)
+        self._backlog.add(share, len(body), partial(self._gather, piece, share))
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         with contextlib.closing(Inbox(self._plane)) as inbox:
-            loop.add_reader(inbox.fileno(), inbox.drain, self._handle)
+            loop.add_reader(inbox.fileno(), inbox.drain, self._take)
             try:
-                await loop.create_future()
+                await self._backlog.run()
             finally:
                 loop.remove_reader(inbox.fileno())
 
-    def _handle(self, packet: Records, data: bytes) -> None:
+    def _take(self, packet: Records, data: bytes) -> None:
+        share = self._share_of(packet["flow"]["server"].tobytes())
+        self._backlog.add(share, len(data), partial(self._handle, packet, data, share))
+
+    def _share_of(self, vip: bytes) -> int:
+        """The number that stands for the address's namespace."""
+        return int.from_bytes(self._plane.maps["vips"].get(vip) or b"", "little")
+
+    def _handle(self, packet: Records, data: bytes, share: int) -> None:
         if packet["outcome"] == C.AGENT_RESET:
             self.outbox.reset(packet["flow"], int(packet["acknowledgement"]))
             return
@@ -76,7 +89,7 @@ class SlowPath:
         else:
             # Cut as a relayed one is, so that a duplicate that came by another node is seen as one.
             for part in piece.split(_RELAYED_BYTES):
-                self._gather(part)
+                self._gather(part, share)
 
     def _meeting_node(self, origin: Origin) -> Peer | None:
         """Rendezvous hashing over the nodes that are up. None stands for this node."""
@@ -93,8 +106,8 @@ class SlowPath:
         scores[self._nodes.records["down"][self._numbers] != C.LIVENESS_UP] = 0
         return self._members[int(scores.argmax())]
 
-    def _gather(self, piece: Piece) -> None:
-        if datagram := self._reassembly.add(piece):
+    def _gather(self, piece: Piece, share: int) -> None:
+        if datagram := self._reassembly.add(piece, share):
             self._balance(datagram.without_extension_headers())
 
     def _balance(self, datagram: Piece) -> None:

@@ -1,4 +1,4 @@
-"""Puts datagrams together from fragments in any order, in bounded memory."""
+"""Puts datagrams together from fragments in any order, in bounded memory that namespaces share fairly."""
 
 import time
 from collections import Counter
@@ -16,6 +16,7 @@ _LARGEST_PAYLOAD = 65535 - 20
 @dataclass(slots=True)
 class _Partial:
     expires_at: float
+    share: int
     pieces: dict[int, Piece] = field(default_factory=dict)
     size: int = 0
     length: int | None = None
@@ -37,15 +38,20 @@ class Reassembly:
         self._events = events
         # Oldest first.
         self._partials: dict[Origin, _Partial] = {}
+        # For each namespace's share: its datagrams, oldest first, and their bytes.
+        self._keys: dict[int, dict[Origin, None]] = {}
+        self._sizes: dict[int, int] = {}
         self.size = 0
 
-    def add(self, piece: Piece) -> Piece | None:
+    def add(self, piece: Piece, share: int = 0) -> Piece | None:
         """Returns the whole datagram if this piece completes it."""
         now = time.monotonic()
         self._make_room(now)
         # In IPv6, only the first fragment's protocol counts (RFC 8200, 4.5).
         key = piece.origin if piece.origin.is_ipv4 else piece.origin._replace(protocol=0)
-        partial = self._partials.setdefault(key, _Partial(now + TIMEOUT_SECONDS))
+        partial = self._partials.setdefault(key, _Partial(now + TIMEOUT_SECONDS, share))
+        self._keys.setdefault(partial.share, {})[key] = None
+        self._sizes.setdefault(partial.share, 0)
         if partial.pieces.get(piece.offset) == piece:
             return None
         if partial.conflicts_with(piece):
@@ -53,6 +59,7 @@ class Reassembly:
             return None
         partial.pieces[piece.offset] = piece
         partial.size += len(piece.payload)
+        self._sizes[partial.share] += len(piece.payload)
         self.size += len(piece.payload)
         if not piece.more:
             partial.length = piece.offset + len(piece.payload)
@@ -65,15 +72,26 @@ class Reassembly:
         return Piece(first.origin, payload, traffic_class=first.traffic_class, arrived_bytes=largest)
 
     def _make_room(self, now: float) -> None:
+        """The namespace that has the most of what has run out loses its oldest datagram."""
         while self._partials:
             key, oldest = next(iter(self._partials.items()))
             if oldest.expires_at <= now:
                 self._drop(key, "timed_out")
-            elif len(self._partials) >= MAX_DATAGRAMS or self.size >= MAX_BYTES:
-                self._drop(key, "evicted")
+            elif len(self._partials) >= MAX_DATAGRAMS:
+                self._evict_from(max(self._keys.values(), key=len))
+            elif self.size >= MAX_BYTES:
+                self._evict_from(self._keys[max(self._sizes, key=self._sizes.__getitem__)])
             else:
                 return
 
+    def _evict_from(self, keys: dict[Origin, None]) -> None:
+        self._drop(next(iter(keys)), "evicted")
+
     def _drop(self, key: Origin, event: str) -> None:
-        self.size -= self._partials.pop(key).size
+        partial = self._partials.pop(key)
+        self.size -= partial.size
+        self._sizes[partial.share] -= partial.size
+        del self._keys[partial.share][key]
+        if not self._keys[partial.share]:
+            del self._keys[partial.share], self._sizes[partial.share]
         self._events[event] += 1

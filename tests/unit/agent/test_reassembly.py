@@ -89,6 +89,18 @@ def test_a_flood_of_pieces_takes_bounded_memory_and_a_new_datagram_still_complet
     assert [gathered.add(piece) for piece in datagram().split(2000)] == [None, datagram()]
 
 
+@pytest.mark.parametrize("size", [8, 9000], ids=["by count", "by bytes"])
+def test_a_flood_of_pieces_pushes_out_no_datagram_of_another_namespace(size, monkeypatch):
+    monkeypatch.setattr(reassembly, "TIMEOUT_SECONDS", 600)
+    gathered, stray = Reassembly(Counter()), next(datagram(20000).split(size))
+    first, second = datagram().split(2000)
+    gathered.add(first, 1)
+    for number in range(5000):
+        gathered.add(replace(stray, origin=stray.origin._replace(id=1000 + number)), 2)
+
+    assert gathered.add(second, 1) == datagram()
+
+
 def test_an_old_piece_does_not_join_a_new_datagram_with_its_id(monkeypatch):
     gathered, (first, second) = Reassembly(Counter()), datagram().split(2000)
     monkeypatch.setattr(reassembly, "TIMEOUT_SECONDS", 0)
