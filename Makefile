@@ -51,7 +51,7 @@ apiserver: tools ## Test the operator, the chart and the package
 	$(AS_ROOT) $(PYTEST) tests --ignore=tests/unit --ignore=tests/dataplane --ignore=tests/lab --ignore=tests/guests
 
 dataplane: tools ## Test the loaded programs, packet by packet
-	$(AS_ROOT) $(PYTEST) tests/dataplane
+	$(AS_ROOT) $(PYTEST) tests/dataplane bench
 
 lab: tools ## Test in the namespace lab
 	$(AS_ROOT) $(PYTEST) $(IN_PARALLEL) tests/lab

@@ -3,7 +3,7 @@
 import argparse
 import time
 
-from bench.cluster.flows import hold_flows
+from tests.lab.harness.flows import hold_flows
 from tests.lab.harness.herd import Herd, Stream
 from tests.lab.harness.lab import Lab
 

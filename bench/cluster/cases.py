@@ -5,13 +5,13 @@ import subprocess
 import time
 from collections.abc import Iterator
 
-from bench.cluster.flows import hold_flows
 from bench.cluster.rig import DEADLINE_SECONDS, POLL_SECONDS, Rig, running_rig
 from bench.cluster.usage import MIB, cpu_seconds, maps_mib, resident_mib
 from bench.cluster.workload import Service, Workload
 from maglev.api.backendset import BackendSet, BackendState
 from maglev_kube.resources import BACKEND_SETS
 from tests.apiserver.harness.server import eventually
+from tests.lab.harness.flows import hold_flows
 from tests.lab.harness.node import Node
 
 Figure = tuple[str, float, str]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bench.dns import crowd, measure
+from tests.lab.harness.failovers import crowd, measure
 from tests.lab.harness.sites import DOMAIN, Internet, addresses_in, query
 
 

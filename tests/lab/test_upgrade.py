@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pytest
 
-from bench.cluster.flows import hold_flows
 from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.flows.lines import Lines
 from maglev_agent.dataplane.pinned.pins import Pins
 from tests.lab.harness.checkup import assert_serves
+from tests.lab.harness.flows import hold_flows
 from tests.lab.harness.herd import Herd, Stream
 from tests.lab.harness.node import Node
 from tests.lab.harness.released import start_released_agent

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pytest
@@ -14,7 +15,7 @@ from maglev.api.options import Tracking
 
 
 @pytest.fixture(scope="module")
-def driver():
+def driver() -> Iterator[Driver]:
     cpus = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cpus)})
     yield Driver()
@@ -22,7 +23,7 @@ def driver():
 
 
 @pytest.mark.long
-def test_the_command_gives_every_headline_figure():
+def test_the_command_gives_every_headline_figure() -> None:
     command = (sys.executable, "-m", "bench", "packets", "--json", "--rounds", "1")
 
     results = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["results"]
@@ -44,7 +45,7 @@ def test_the_command_gives_every_headline_figure():
 
 
 @pytest.mark.parametrize("step", [1, 617])
-def test_each_flow_comes_once_a_cycle(driver, step):
+def test_each_flow_comes_once_a_cycle(driver: Driver, step: int) -> None:
     node = ours.ingress(ours.backend_set(tracking=Tracking.FULL, active=3))
     subject, traffic = cases.balancer(node), replace(cases.MANY_FLOWS, sources=1000, step=step)
     driver.select(subject)
@@ -57,7 +58,7 @@ def test_each_flow_comes_once_a_cycle(driver, step):
     assert tracked == [500, 1000, 1000, 1000]
 
 
-def test_a_program_that_forwards_nothing_gets_no_figure(driver):
+def test_a_program_that_forwards_nothing_gets_no_figure(driver: Driver) -> None:
     subject = Subject(driver.programs["empty_xdp"], XDP_TX, hook="xdp_frags")
     driver.select(subject)
 
