@@ -17,7 +17,6 @@ from tests.lab.harness.herd import Herd
 from tests.lab.harness.pod import names
 from tests.lab.harness.sessions import Newcomers, Sessions
 
-IS_SOAK = "MAGLEV_CHAOS_MINUTES" in os.environ
 SEEDS = [int(seed) for seed in os.environ.get("MAGLEV_CHAOS_SEEDS", "1").split()]
 SECONDS = 60 * float(os.environ.get("MAGLEV_CHAOS_MINUTES", "1")) / len(SEEDS)
 MOST_CONNECTIONS, MOST_SESSIONS = 400, 200
@@ -129,7 +128,7 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
         error.add_note(f"still open: {kept_open(lab.nodes[0]) - may_stay}")
         raise
     growth = memory_of(lab.nodes[0]) / memory
-    assert growth <= MEMORY_GROWTH or not IS_SOAK
+    assert growth <= MEMORY_GROWTH
     summary = f"{newcomers.opened} connections opened and {newcomers.failed} not, memory times {growth:.2f}"
     print(f"\nseed {seed}: {len(chaos.steps)} events, {summary}")
     chaos.steps.clear()
