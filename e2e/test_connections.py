@@ -21,7 +21,6 @@ def add_pods_then_move_every_flow(cluster, tenant, client, vip):
     return held
 
 
-@pytest.mark.long
 def test_scaling_out_and_back_and_rolling_a_deployment(tenant, client, vip):
     with client.holding(vip, HELD) as from_the_start:
         tenant.scale(9)
@@ -45,7 +44,6 @@ def test_adding_pods_and_then_moving_every_flow_to_another_node(cluster, tenant,
     assert held.longest_stall <= 1
 
 
-@pytest.mark.long
 def test_the_same_without_hand_off_breaks_connections(cluster, release, tenant, client, vip):
     with release.changed({"agent": {"handOff": False}}):
         held = add_pods_then_move_every_flow(cluster, tenant, client, vip)

@@ -24,6 +24,7 @@ _TEST_VALUES = {
     "speaker": {"maxUnavailable": "100%"},
     "operator": {"statusIntervalSeconds": 2},
     "pools": [STATIC_POOL],
+    "site": SITE,
 }
 
 
@@ -44,8 +45,7 @@ class Release:
 
     def install(self, values: dict[str, Any] | None = None, *, chart: Path = CHART) -> None:
         """Installs or upgrades for tests, with `values` over the test bed's own."""
-        site = {"site": SITE} if (chart / "templates/dns.yaml").exists() else {}
-        self.install_over_defaults(_merged(_TEST_VALUES | site, values or {}), chart=chart)
+        self.install_over_defaults(_merged(_TEST_VALUES, values or {}), chart=chart)
 
     def install_over_defaults(self, values: dict[str, Any], *, chart: Path = CHART) -> None:
         """Installs or upgrades with only the image and `values` set, and waits for the pods."""
