@@ -29,8 +29,12 @@ from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.reconcile.direct import DirectDelivery
 from maglev_agent.reconcile.reconciler import Reconciler
+from maglev_agent.report.instructions import Instructions
 from maglev_agent.report.node import LoadedReporter
+from maglev_agent.report.peers import PeerStatus
+from maglev_agent.report.readiness import Readiness
 from maglev_agent.report.services import ServiceReports
+from maglev_agent.report.usage import DataPlaneUsage
 from maglev_agent.services.registry import Services
 from maglev_agent.settings import AgentSettings
 from maglev_agent.slowpath.path import SlowPath
@@ -88,23 +92,15 @@ class Agent:
         self.inspected = Inspected(
             plane, services, self.reconciler, prober, self._holder, self._slow_path.outbox
         )
+        self._readiness = Readiness(network, firewall, self._attachments, self.reconciler)
         self.reporter = LoadedReporter(
-            settings=settings,
-            network=network,
-            firewall=firewall,
-            plane=plane,
-            services=services,
-            attachments=self._attachments,
-            reconciler=self.reconciler,
-            datagrams=datagrams,
-            liveness=self._liveness,
-            survey=self._survey,
-            slow_path=self._slow_path,
-            receiver=self._receiver,
-            transport=self.transport,
-            holder=self._holder,
+            name=name,
+            readiness=self._readiness,
+            instructions=Instructions(plane, services, self._attachments, self.reconciler, settings.hand_off),
+            services=self._service_reports,
+            peers=PeerStatus(nodes, self._liveness, self._survey, self._holder, self.transport, datagrams),
+            usage=DataPlaneUsage(plane, services, self._holder, self._receiver, self._slow_path),
             announcer=self._announcer,
-            service_reports=self._service_reports,
         )
 
     @property
@@ -125,7 +121,7 @@ class Agent:
                 self._handshakes.run(),
                 self._slow_path.run(),
                 self._holder.run(),
-                self._announcer.run(self.reporter.forwards),
+                self._announcer.run(self._readiness.forwards),
             ):
                 tasks.create_task(work)
 

@@ -19,7 +19,7 @@ from maglev_agent.health.probe_plan import BackendKey
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected
-from maglev_agent.report.node import Reporter
+from maglev_agent.report.node import Reporter, UnloadedReporter
 from maglev_agent.settings import AgentSettings
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class Startup:
         self._firewall = firewall
         self._health = health
         self._loads = loads
-        self._unloaded = Reporter(settings=settings, network=self._network, firewall=firewall)
+        self._unloaded = UnloadedReporter(settings.node_name, self._network, firewall)
         self._latest: asyncio.Future[Latest] = asyncio.Future()
         self._agent: Agent | None = None
 

@@ -133,8 +133,8 @@ class NodeReport(WireModel):
     features: tuple[str, ...] = ()
     # The `id` of the key that the data plane uses, and then of any other that it accepts.
     key_ids: tuple[str, ...] = ()
-    # The version of its pinned state. None during a migration.
-    state_version: int | None = 1
+    # The version of its pinned state. None until that is loaded, and during a migration.
+    state_version: int | None = None
     # Of its uplinks.
     macs: tuple[str, ...] = ()
     subnets: tuple[str, ...] = ()

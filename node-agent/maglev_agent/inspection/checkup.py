@@ -15,7 +15,7 @@ from maglev_agent.inspection.trial import try_path
 from maglev_agent.report.node import Reporter
 
 
-async def examine(reporter: Reporter, source: Source, node: Inspected | None) -> Checkup:
+async def examine(reporter: Reporter, source: Source, node: Inspected | None, agent_port: int) -> Checkup:
     report = reporter.report(ReportRequest())
     brief = {
         "services": {},
@@ -30,7 +30,7 @@ async def examine(reporter: Reporter, source: Source, node: Inspected | None) ->
         report=report.model_copy(update=brief),
         kernel=platform.release(),
         loaded=node is not None,
-        agent_port=reporter.settings.agent_port,
+        agent_port=agent_port,
         interfaces=tuple(
             Interface(
                 name=uplink.name,
@@ -44,6 +44,9 @@ async def examine(reporter: Reporter, source: Source, node: Inspected | None) ->
         trials=await try_path(node, reporter.network.uplinks) if node and is_attached else (),
         uses_gre=needs_gre(modes),
         uses_gre_in_udp=Forwarding.GRE_IN_UDP in modes,
-        fill={name: each.entries / each.capacity for name, each in reporter.statistics().tables.items()},
+        fill={
+            name: each.entries / each.capacity
+            for name, each in reporter.statistics().data_plane.tables.items()
+        },
         errors=node.services.errors() if node else {},
     )

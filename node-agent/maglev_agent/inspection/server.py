@@ -78,7 +78,9 @@ class Inspector:
     async def _answer(self, question: Question) -> WireModel:
         match question:
             case CheckupQuestion():
-                return await examine(self._reporter(), self._source, self._inspected())
+                return await examine(
+                    self._reporter(), self._source, self._inspected(), self._settings.agent_port
+                )
             case TrafficQuestion():
                 return await self._view_of(question.service).measure_traffic()
             case ExplainQuestion():

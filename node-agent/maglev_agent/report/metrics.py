@@ -15,7 +15,7 @@ from maglev_agent.desired.source import Source
 from maglev_agent.health.probe_plan import BackendKey
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.report.node import VERSION, Reporter
-from maglev_agent.report.statistics import ServiceFigures, Statistics
+from maglev_agent.report.statistics import DataPlaneFigures, PeerFigures, ServiceFigures, Statistics
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 PREFIX = "maglev_agent_"
@@ -80,8 +80,9 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         figures = self._reporter().statistics()
         yield from self._of_the_node(figures)
-        yield from self._of_packets(figures)
-        yield from _of_tables(figures)
+        yield from self._of_peers(figures.peers)
+        yield from self._of_packets(figures.data_plane)
+        yield from _of_tables(figures.data_plane)
         yield from self._of_services(figures)
         yield from self._of_announcements(figures)
 
@@ -108,21 +109,23 @@ class Metrics(Collector):
         )
         yield _gauge("services", "Services that are programmed.", len(figures.services))
         yield _gauge("failed_services", "Services whose newest generation is not.", figures.failed_services)
-        yield _gauge("peers", "Other nodes and outside hosts.", figures.peers)
-        yield _gauge("unreachable_peers", "Nodes that do not answer probes.", figures.unreachable_peers)
-        yield _gauge("claims_made", "This node's claims at other nodes.", figures.claims_held_by_peers)
-        age: Samples = {} if figures.claims_age_seconds is None else {(): figures.claims_age_seconds}
-        yield _gauge("claims_age_seconds", "All flows held this long ago have been claimed.", age)
         verdicts = Counter(self._health.values())
         checked: Samples = {("healthy",): verdicts[True], ("unhealthy",): verdicts[False]}
         yield _gauge("checked_backends", "Backends that this node checks.", checked, ["verdict"])
+
+    def _of_peers(self, figures: PeerFigures) -> Iterator[Metric]:
+        yield _gauge("peers", "Other nodes and outside hosts.", figures.count)
+        yield _gauge("unreachable_peers", "Nodes that do not answer probes.", len(figures.unreachable))
+        yield _gauge("claims_made", "This node's claims at other nodes.", figures.claims_made)
+        age: Samples = {} if figures.claims_age_seconds is None else {(): figures.claims_age_seconds}
+        yield _gauge("claims_age_seconds", "All flows held this long ago have been claimed.", age)
         refused = self.refused_requests + figures.refused_messages
         yield _counter("refused_messages", "Requests, claims and datagrams with a bad signature.", refused)
         yield _counter(
             "malformed_requests", "HTTP requests that were invalid or cut short.", self._malformed_requests
         )
 
-    def _of_packets(self, figures: Statistics) -> Iterator[Metric]:
+    def _of_packets(self, figures: DataPlaneFigures) -> Iterator[Metric]:
         outcomes = {tuple(name.split("_", 1)): count for name, count in figures.outcomes.items()}
         packets = {name: count for name, count in outcomes.items() if name[0] != "event"}
         # Other traffic is not counted, so that it costs next to nothing.
@@ -155,12 +158,12 @@ def _count_handshakes(result: str, backend: BackendReport) -> int:
     return sum(getattr(each, result) for each in backend.handshakes)
 
 
-def _of_tables(figures: Statistics) -> Iterator[Metric]:
+def _of_tables(figures: DataPlaneFigures) -> Iterator[Metric]:
     entries: Samples = {(name,): fill.entries for name, fill in figures.tables.items()}
     capacities: Samples = {(name,): fill.capacity for name, fill in figures.tables.items()}
     yield _gauge("flow_table_entries", "Entries in use.", entries, ["table"])
     yield _gauge("flow_table_capacity", "Entries that fit.", capacities, ["table"])
-    yield _gauge("slot_memory_bytes", "Memory for the slots of all services.", figures.table_bytes)
+    yield _gauge("slot_memory_bytes", "Memory for the slots of all services.", figures.slot_bytes)
 
 
 def _of_slots(services: Iterable[ServiceFigures]) -> Iterator[Metric]:

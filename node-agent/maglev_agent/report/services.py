@@ -13,10 +13,12 @@ from maglev_agent.handoff.holder import Holder
 from maglev_agent.health.handshakes import HandshakeWatch
 from maglev_agent.health.loads import Loads
 from maglev_agent.reconcile.direct import DirectDelivery
+from maglev_agent.report.statistics import ServiceFigures
 from maglev_agent.services.record import Programmed, ServiceRecord
 from maglev_agent.services.registry import Services
 
-# A set can name a pod a moment before this node's own watch does.
+# A backend set can name a pod a moment before this node's own watch sees it, so a backend that the node
+# refuses is reported only after this long.
 REFUSAL_SECONDS = 2.0
 # Removed services that are remembered. A reader further behind than that is told everything.
 _MAX_REMOVED = 1024
@@ -37,17 +39,18 @@ class ServiceReports:
         self._health = health
         self._handshakes = handshakes
         self._loads = loads
-        self._had_loads: set[str] = set()
+        self._services_with_loads: set[str] = set()
         self._direct = direct
-        self._life = secrets.token_hex(4)
+        # A cursor from another process, or from before removed services were forgotten, has another id.
+        self._history_id = secrets.token_hex(4)
         self._revision = 0
         # Each service's report and the revision at which it last changed, oldest first.
         self._reports: dict[str, tuple[int, ServiceReport | None]] = {}
         self._outdated: set[str] = set()
         # For each target, as last seen: its connections, bytes, open connections and serial.
         self._counts = np.zeros((4, C.TARGETS), np.int64)
-        self._verdicts: dict[tuple[str, int], bool] = {}
-        self._verdicts_by_service: dict[str, dict[int, bool]] = {}
+        self._last_health: dict[tuple[str, int], bool] = {}
+        self._health_by_service: dict[str, dict[int, bool]] = {}
 
     def note_change(self, key: str) -> None:
         self._outdated.add(key)
@@ -61,9 +64,9 @@ class ServiceReports:
     def read(self, since: str | None) -> tuple[dict[str, ServiceReport | None], bool, str]:
         """Returns the reports, whether they are all of them, and the next cursor."""
         self._refresh()
-        life, _, revision = (since or "").partition(":")
-        cursor = f"{self._life}:{self._revision}"
-        if life != self._life or not revision.isdecimal():
+        history_id, _, revision = (since or "").partition(":")
+        cursor = f"{self._history_id}:{self._revision}"
+        if history_id != self._history_id or not revision.isdecimal():
             return {key: report for key, (_, report) in self._reports.items() if report}, True, cursor
         changed: dict[str, ServiceReport | None] = {}
         for key, (changed_at, report) in reversed(self._reports.items()):
@@ -72,16 +75,30 @@ class ServiceReports:
             changed[key] = report
         return changed, False, cursor
 
-    def current(self) -> dict[str, ServiceReport]:
+    def figures(self) -> tuple[ServiceFigures, ...]:
         self._refresh()
-        return {key: report for key, (_, report) in self._reports.items() if report}
+        reports = {key: report for key, (_, report) in self._reports.items() if report}
+        return tuple(
+            ServiceFigures(
+                namespace=programmed.published.namespace,
+                name=programmed.published.name,
+                frontends=programmed.figures,
+                open_connections=sum(backend.open_connections for backend in reports[service.key].backends),
+            )
+            for service, programmed in self._services.programmed()
+        )
+
+    @property
+    def failed(self) -> int:
+        """How many services' newest generation could not be programmed."""
+        return len(self._services.errors())
 
     def _refresh(self) -> None:
         self._holder.check_progress()
         self._find_changed_counts()
         self._find_changed_health()
-        self._outdated.update(self._had_loads, self._loads)
-        self._had_loads = set(self._loads)
+        self._outdated.update(self._services_with_loads, self._loads)
+        self._services_with_loads = set(self._loads)
         outdated, self._outdated = self._outdated, set()
         for key in outdated:
             report = self._report_of(key)
@@ -91,7 +108,7 @@ class ServiceReports:
                 self._reports[key] = (self._revision, report)
         if len(self._reports) > _MAX_REMOVED + self._services.count:
             self._reports = {key: entry for key, entry in self._reports.items() if entry[1]}
-            self._life = secrets.token_hex(4)
+            self._history_id = secrets.token_hex(4)
 
     def _find_changed_counts(self) -> None:
         records = self._services.targets.in_use
@@ -106,16 +123,16 @@ class ServiceReports:
         self.note_targets(np.flatnonzero(differs).tolist())
 
     def _find_changed_health(self) -> None:
-        if self._health != self._verdicts:
-            for key, backend in {each for each, _ in self._health.items() ^ self._verdicts.items()}:
-                verdicts = self._verdicts_by_service.pop(key, {})
-                verdicts.pop(backend, None)
+        if self._health != self._last_health:
+            for key, backend in {each for each, _ in self._health.items() ^ self._last_health.items()}:
+                health = self._health_by_service.pop(key, {})
+                health.pop(backend, None)
                 if (key, backend) in self._health:
-                    verdicts[backend] = self._health[key, backend]
-                if verdicts:
-                    self._verdicts_by_service[key] = verdicts
+                    health[backend] = self._health[key, backend]
+                if health:
+                    self._health_by_service[key] = health
                 self._outdated.add(key)
-            self._verdicts = dict(self._health)
+            self._last_health = dict(self._health)
 
     def _report_of(self, key: str) -> ServiceReport | None:
         service = self._services.get(key)
@@ -138,7 +155,7 @@ class ServiceReports:
         )
 
     def _backends_of(self, service: ServiceRecord, programmed: Programmed) -> tuple[BackendReport, ...]:
-        health, loads = self._verdicts_by_service.get(service.key, {}), self._loads.get(service.key, {})
+        health, loads = self._health_by_service.get(service.key, {}), self._loads.get(service.key, {})
         shown_before = time.monotonic() - REFUSAL_SECONDS
         refused = {
             backend: each.reason for backend, each in programmed.refused.items() if each.since < shown_before

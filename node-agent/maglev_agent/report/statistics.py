@@ -22,24 +22,37 @@ class Fill:
 
 
 @dataclass(frozen=True, slots=True)
-class Statistics:
+class DataPlaneFigures:
     # Packets by "<verdict>_<reason>". The verdicts are pass, forward, reply, agent and drop;
     # names that begin with "event" are counted beside a verdict.
     outcomes: dict[str, int] = field(default_factory=dict)
-    # "tcp", "udp", "half_open", "brief", "tracking" and "claims".
-    tables: dict[str, Fill] = field(default_factory=dict)
-    services: tuple[ServiceFigures, ...] = ()
-    attachments: tuple[Attachment, ...] = ()
-    table_bytes: int = 0
-    failed_services: int = 0
-    peers: int = 0
-    unreachable_peers: int = 0
-    # Claims that other nodes have acknowledged and that still stand.
-    claims_held_by_peers: int = 0
-    claims_age_seconds: float | None = None
     # What the slow path did, such as "reassembled" or "timed_out".
     slow_path: dict[str, int] = field(default_factory=dict)
+    # By a name such as "tcp", "half_open", "tracking" or "claims".
+    tables: dict[str, Fill] = field(default_factory=dict)
+    slot_bytes: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class PeerFigures:
+    count: int = 0
+    unreachable: tuple[str, ...] = ()
+    path_mtu: int | None = None
+    path_warnings: tuple[str, ...] = ()
+    is_behind: bool = False
+    # Claims that other nodes have acknowledged and that still stand.
+    claims_made: int = 0
+    claims_age_seconds: float | None = None
     # Claims and datagrams that were forged, replayed or meant for another node.
     refused_messages: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Statistics:
+    data_plane: DataPlaneFigures = field(default_factory=DataPlaneFigures)
+    peers: PeerFigures = field(default_factory=PeerFigures)
+    services: tuple[ServiceFigures, ...] = ()
+    failed_services: int = 0
+    attachments: tuple[Attachment, ...] = ()
     sessions: tuple[SessionReport, ...] = ()
     layer2_addresses: int = 0

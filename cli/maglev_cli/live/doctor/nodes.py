@@ -73,7 +73,8 @@ def _check_agent(checkup: Checkup) -> Iterator[Finding]:
         )
         yield fault("agent", message, "check the node's way to the API server; the agent's log has the error")
     else:
-        state = f"state version {report.state_version}" if report.state_version else "migrating its state"
+        unversioned = "migrating its state" if checkup.loaded else "its programs are not loaded"
+        state = f"state version {report.state_version}" if report.state_version else unversioned
         yield ok("agent", f"version {report.version}, {state}")
     for service, error in checkup.errors.items():
         advice = (
