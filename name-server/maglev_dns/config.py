@@ -36,16 +36,17 @@ class ZoneWriter:
     def __init__(self, zone: ZoneSpec, geo_database: Path | None) -> None:
         self.zone = zone
         self.geo_database = geo_database
-        # gdnsd's "datacenters". Regions with the same sites are one, which widens the scope of their answers.
+        # gdnsd calls a class of clients a datacenter. Regions with the same sites share one, so that a
+        # resolver can cache their answers for a wider subnet.
         firsts = {region.sites: region for region in reversed(zone.regions)}
-        self._audiences: dict[str, Region | None] = {_ELSEWHERE: None}
-        self._audiences |= {f"r{index}": region for index, region in enumerate(firsts.values())}
-        self._audience_of = {region.sites: name for name, region in self._audiences.items() if region}
+        self._datacenters: dict[str, Region | None] = {_ELSEWHERE: None}
+        self._datacenters |= {f"r{index}": region for index, region in enumerate(firsts.values())}
+        self._datacenter_of = {region.sites: name for name, region in self._datacenters.items() if region}
         self._written: dict[str, tuple[Sequence[Candidate], dict[str, str]]] = {}
         self.map = self._write_map()
 
     def choices(self, names: Mapping[str, Sequence[Candidate]]) -> dict[str, dict[str, str]]:
-        """For each name and each audience that gets an answer, a resource of the weighted plug-in."""
+        """For each name and each datacenter that gets an answer, a resource of the weighted plug-in."""
         before = self._written
         self._written = {
             name: before[name] if name in before and before[name][0] == each else (each, self._choose(each))
@@ -67,21 +68,23 @@ class ZoneWriter:
         return lines
 
     def _choose(self, candidates: Sequence[Candidate]) -> dict[str, str]:
-        answers = {name: answers_for(candidates, region) for name, region in self._audiences.items()}
+        answers = {name: answers_for(candidates, region) for name, region in self._datacenters.items()}
         return {name: _weighted(each) for name, each in answers.items() if each}
 
     def _write_map(self) -> str:
-        nets = {net: self._audience_of[region.sites] for net, region in deciding_prefixes(self.zone).items()}
+        nets = {
+            net: self._datacenter_of[region.sites] for net, region in deciding_prefixes(self.zone).items()
+        }
         places = []
         if self.geo_database and self.zone.needs_geography:
-            regions = [(region, self._audience_of[region.sites]) for region in self.zone.regions]
+            regions = [(region, self._datacenter_of[region.sites]) for region in self.zone.regions]
             # gdnsd looks for a country under its continent, which the zone does not say.
             countries = {code: name for region, name in regions for code in region.countries}
             continents = {code: name for region, name in regions for code in region.continents}
             listed = " ".join(f"{code} => [{name}]" for code, name in countries.items())
             for code in get_args(Continent):
                 places.append(f"{code} => {{ default => [{continents.get(code, _ELSEWHERE)}] {listed} }}")
-        lines = [f"datacenters => [{' '.join(self._audiences)}]"]
+        lines = [f"datacenters => [{' '.join(self._datacenters)}]"]
         if places:
             lines.append(f"geoip2_db => {quoted(self.geo_database)}")
             lines += ["map => {", f"default => [{_ELSEWHERE}]", *places, "}"]
@@ -100,8 +103,8 @@ def write_files(zones: Sequence[tuple[ZoneWriter, Mapping[str, Sequence[Candidat
         records = writer.head()
         for name, choices in sorted(writer.choices(names).items()):
             listed = " ".join(
-                f"{audience} => %weighted!{weighted.setdefault(text, len(weighted))}"
-                for audience, text in choices.items()
+                f"{datacenter} => %weighted!{weighted.setdefault(text, len(weighted))}"
+                for datacenter, text in choices.items()
             )
             ttl = writer.zone.ttl_seconds
             records.append(f"{name}. {ttl}/{ttl} DYNA geoip!{len(resources)}")

@@ -14,10 +14,10 @@ from yarl import URL
 
 from maglev.protocol.auth import CLOCK_HEADER, Authenticator, AuthError
 from maglev.protocol.keys import ClusterKeys
-from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT, REPORTS_PURPOSE, Inquiry, News
+from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT, REPORTS_PURPOSE, ReportsReply, ReportsRequest
 from maglev_dns import metrics
-from maglev_dns.knowledge import Knowledge
 from maglev_dns.settings import NameServerSettings
+from maglev_dns.site_table import SiteTable
 from maglev_kube.listening import listening, mark_authenticated
 
 TIMEOUT_SECONDS = 2.5
@@ -32,12 +32,12 @@ class ExchangeError(Exception):
 
 
 class Exchange:
-    def __init__(self, settings: NameServerSettings, zones: Mapping[str, Knowledge]) -> None:
+    def __init__(self, settings: NameServerSettings, zones: Mapping[str, SiteTable]) -> None:
         self._site = settings.site
         self._zones = zones
         self._secret_name = f"{settings.namespace}/{settings.sites_secret}"
         self._authenticator: Authenticator | None = None
-        self._why_keyless = ""
+        self._key_error = ""
         # A new connection for each report, so that no site stays with one of another's replicas.
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(force_close=True),
@@ -53,7 +53,7 @@ class Exchange:
         try:
             keys = ClusterKeys.of_secret(data)
         except ValueError:
-            self._why_keyless = (
+            self._key_error = (
                 f"the Secret {self._secret_name} needs a field 'key' of at least 32 bytes,"
                 " the same in every site"
             )
@@ -72,35 +72,37 @@ class Exchange:
             return web.Response(status=HTTPStatus.SERVICE_UNAVAILABLE, text="it has no key")
         try:
             sealed = await request.read()
-            inquiry = Inquiry.model_validate_json(self._authenticator.open(REPORTS_PURPOSE, sealed))
+            asked = ReportsRequest.model_validate_json(self._authenticator.open(REPORTS_PURPOSE, sealed))
         except AuthError as error:
             metrics.REFUSED_MESSAGES.labels("request").inc()
             return web.Response(status=HTTPStatus.FORBIDDEN, text=str(error), headers=error.headers)
         except ValidationError:
             return web.Response(status=HTTPStatus.BAD_REQUEST, text="the request cannot be read")
         mark_authenticated(request)
-        if (knowledge := self._zones.get(inquiry.domain)) is None:
-            return web.Response(status=HTTPStatus.NOT_FOUND, text=f"it has no zone {inquiry.domain}")
-        news = knowledge.tell(inquiry.known, time.monotonic()).model_dump_json(exclude_defaults=True)
-        body = gzip.compress(news.encode(), compresslevel=1)
+        if (table := self._zones.get(asked.domain)) is None:
+            return web.Response(status=HTTPStatus.NOT_FOUND, text=f"it has no zone {asked.domain}")
+        reports = table.reply_to(asked.known, time.monotonic()).model_dump_json(exclude_defaults=True)
+        body = gzip.compress(reports.encode(), compresslevel=1)
         return web.Response(body=self._authenticator.seal_reply(sealed, body))
 
-    async def read(self, knowledge: Knowledge, site: str, address: str) -> None:
+    async def read(self, table: SiteTable, site: str, address: str) -> None:
         """Adds what that site knows. Raises ExchangeError."""
         if (authenticator := self._authenticator) is None:
-            raise ExchangeError(self._why_keyless)
-        inquiry = Inquiry(domain=knowledge.zone.domain, known=knowledge.serials()).model_dump_json().encode()
+            raise ExchangeError(self._key_error)
+        asked = ReportsRequest(domain=table.zone.domain, known=table.serials()).model_dump_json().encode()
         asked_at = time.monotonic()
-        sealed = authenticator.seal(REPORTS_PURPOSE, site, inquiry)
+        sealed = authenticator.seal(REPORTS_PURPOSE, site, asked)
         status, clock, reply = await self._post(address, sealed)
         if clock and authenticator.note_clock(clock):
-            sealed = authenticator.seal(REPORTS_PURPOSE, site, inquiry)
+            sealed = authenticator.seal(REPORTS_PURPOSE, site, asked)
             status, _, reply = await self._post(address, sealed)
         if status != HTTPStatus.OK:
             said = reply[:_LONGEST_REASON].decode("ascii", errors="replace")
             raise ExchangeError(f"{address} refuses: {said if said.isprintable() else repr(said)}")
         try:
-            news = News.model_validate_json(gzip.decompress(authenticator.open_reply(sealed, reply)))
+            reports = ReportsReply.model_validate_json(
+                gzip.decompress(authenticator.open_reply(sealed, reply))
+            )
         except AuthError:
             metrics.REFUSED_MESSAGES.labels("reply").inc()
             raise ExchangeError(
@@ -109,7 +111,7 @@ class Exchange:
         except (ValidationError, OSError, EOFError):
             metrics.REFUSED_MESSAGES.labels("reply").inc()
             raise ExchangeError(f"the report from {address} is malformed") from None
-        knowledge.hear(news, asked_at)
+        table.merge(reports, asked_at)
 
     async def _post(self, address: str, sealed: bytes) -> tuple[int, str, bytes]:
         url = URL.build(scheme="http", host=address, port=REPORTS_PORT, path=REPORTS_PATH)

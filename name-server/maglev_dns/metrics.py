@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from maglev.api.status import SiteState
-from maglev.protocol.sites import Offer, View
+from maglev.protocol.sites import NameServerStatus, Offer
 
 _PREFIX = "maglev_dns_"
 _RESULTS = ("noerror", "nxdomain", "refused", "notimp", "badvers", "formerr", "dropped")
@@ -30,13 +30,15 @@ CHANGE_SECONDS = Histogram(
 )
 
 
-class _Moment(Collector):
-    def __init__(self, view: View, offers: Sequence[Offer], statistics: Mapping[str, int]) -> None:
-        self._view, self._offers, self._statistics = view, offers, statistics
+class _StatusCollector(Collector):
+    def __init__(
+        self, status: NameServerStatus, offers: Sequence[Offer], statistics: Mapping[str, int]
+    ) -> None:
+        self._status, self._offers, self._statistics = status, offers, statistics
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily(
-            _PREFIX + "current", "1 while gdnsd answers by the latest reports.", self._view.fault is None
+            _PREFIX + "current", "1 while gdnsd answers by the latest reports.", self._status.fault is None
         )
         names = GaugeMetricFamily(_PREFIX + "names", "Names that any site serves.", labels=["zone"])
         states = GaugeMetricFamily(
@@ -47,7 +49,7 @@ class _Moment(Collector):
             "1 while a site has another version of the zone.",
             labels=["zone", "site"],
         )
-        for domain, zone in self._view.zones.items():
+        for domain, zone in self._status.zones.items():
             names.add_metric([domain], len(zone.holders))
             for site in zone.sites:
                 differs.add_metric([domain, site.name], not site.same_zone)
@@ -72,6 +74,6 @@ class _Moment(Collector):
         yield from (names, states, differs, queries, used, given_up)
 
 
-def page(view: View, offers: Sequence[Offer], statistics: Mapping[str, int]) -> bytes:
+def page(status: NameServerStatus, offers: Sequence[Offer], statistics: Mapping[str, int]) -> bytes:
     """`offers` are this site's."""
-    return generate_latest(_REGISTRY) + generate_latest(_Moment(view, offers, statistics))
+    return generate_latest(_REGISTRY) + generate_latest(_StatusCollector(status, offers, statistics))

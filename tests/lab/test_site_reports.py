@@ -11,8 +11,8 @@ from aiohttp import web
 
 from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT
 from maglev_dns.exchange import Exchange, ExchangeError
-from maglev_dns.knowledge import Knowledge
 from maglev_dns.settings import NameServerSettings
+from maglev_dns.site_table import SiteTable
 from maglev_kube.listening import MAX_UNAUTHENTICATED_CONNECTIONS, listening
 from tests.lab.harness.namespace import Namespace
 from tests.lab.harness.sites import Host
@@ -29,7 +29,7 @@ class Sites:
         self._host = host
 
     async def start(self, stack):
-        self.fra, self.nyc = (Knowledge(zone(), name) for name in ("fra", "nyc"))
+        self.fra, self.nyc = (SiteTable(zone(), name) for name in ("fra", "nyc"))
         self.fra.own = report(offer("192.0.2.80"))
         self.served, self.reader = [
             await stack.enter_async_context(
@@ -85,12 +85,12 @@ def test_a_replayed_or_changed_report_is_refused_and_counts_as_silence(run):
         await sites.read()
         sites.fra.own = report(offer("192.0.2.80", healthy=False), serial=2)
         await sites.read()
-        heard_at = sites.nyc.peers["fra"].heard_at
+        heard_at = sites.nyc.remote["fra"].heard_at
         for change in (lambda _: sites.passed[0][1], lambda it: it[:-1] + bytes([it[-1] ^ 1]), lambda _: b""):
             sites.change = change
             with pytest.raises(ExchangeError, match="is forged or replayed"):
                 await sites.read()
-        assert (sites.nyc.reports(), sites.nyc.peers["fra"].heard_at) == ({"fra": sites.fra.own}, heard_at)
+        assert (sites.nyc.reports(), sites.nyc.remote["fra"].heard_at) == ({"fra": sites.fra.own}, heard_at)
 
     run(test)
 

@@ -95,7 +95,7 @@ class OwnReports(Packed):
     reports: dict[str, SiteReport] = {}  # noqa: RUF012
 
 
-class Inquiry(WireModel):
+class ReportsRequest(WireModel):
     """The body of a request to another site."""
 
     domain: str
@@ -103,7 +103,7 @@ class Inquiry(WireModel):
     known: dict[str, int] = {}  # noqa: RUF012
 
 
-class Hearsay(WireModel):
+class RelayedReport(WireModel):
     """What the answering site knows of one site, which may be itself."""
 
     serial: int
@@ -113,13 +113,13 @@ class Hearsay(WireModel):
     report: SiteReport | None = None
 
 
-class News(WireModel):
+class ReportsReply(WireModel):
     """The body of the reply."""
 
-    sites: dict[str, Hearsay]
+    sites: dict[str, RelayedReport]
 
 
-class ZoneView(WireModel):
+class ServedZone(WireModel):
     digest: str
     sites: tuple[SiteStatus, ...]
     # The namespace that holds each name.
@@ -128,10 +128,10 @@ class ZoneView(WireModel):
     geography_fault: str | None = None
 
 
-class View(WireModel):
+class NameServerStatus(WireModel):
     """What a name server tells its operator."""
 
     # By domain.
-    zones: dict[str, ZoneView]
-    # Why it does not answer by what it knows.
+    zones: dict[str, ServedZone]
+    # Why gdnsd's answers are out of date.
     fault: str | None = None

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from maglev.api.status import Condition, ConditionType, ServiceStatus, SiteState, ZoneStatus
 from maglev.api.zone import ZoneSpec
 from maglev.base.problems import Problem
-from maglev.protocol.sites import NAME_SERVER, SiteReport, View, ZoneView
+from maglev.protocol.sites import NAME_SERVER, NameServerStatus, ServedZone, SiteReport
 from maglev_operator.nodes.rollout import Rollout
 from maglev_operator.status import conditions
 from maglev_operator.zones.acceptance import WatchedZone
@@ -19,7 +19,7 @@ def describe(
     refusal: Sequence[Problem],
     report: SiteReport | None,
     name_server: ServiceStatus | None,
-    view: View | None,
+    view: NameServerStatus | None,
 ) -> ZoneStatus:
     accepted = conditions.accepted(refusal, has_fallback=in_force is not None)
     seen = view.zones.get(in_force.domain) if view and in_force else None
@@ -41,7 +41,7 @@ def describe(
     )
 
 
-def _serving(zone: ZoneSpec, name_server: ServiceStatus | None, view: View | None) -> Condition:
+def _serving(zone: ZoneSpec, name_server: ServiceStatus | None, view: NameServerStatus | None) -> Condition:
     def unready(reason: str, message: str) -> Condition:
         return conditions.condition(ConditionType.READY, False, reason, message)
 
@@ -59,7 +59,7 @@ def _serving(zone: ZoneSpec, name_server: ServiceStatus | None, view: View | Non
     return conditions.condition(ConditionType.READY, True, "Ready", "This site's name server answers")
 
 
-def _warnings(seen: ZoneView) -> Iterator[Problem]:
+def _warnings(seen: ServedZone) -> Iterator[Problem]:
     for state, what in ((SiteState.DOWN, "is down"), (SiteState.SILENT, "answers, but is not heard")):
         for site in seen.sites:
             if site.state is state:

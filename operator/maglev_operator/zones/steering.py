@@ -21,8 +21,8 @@ from maglev_operator.watch.views import MaglevServiceView, SetView
 from maglev_operator.zones import status
 from maglev_operator.zones.acceptance import accept, watched_zone
 from maglev_operator.zones.documents import Document
-from maglev_operator.zones.hearing import Hearing
 from maglev_operator.zones.names import Names, is_announced
+from maglev_operator.zones.status_poller import StatusPoller
 from maglev_operator.zones.workload import Workload
 
 # Gathers a burst of changes into one report.
@@ -53,7 +53,7 @@ class Steering:
         self._own = Document(api, cluster, settings.namespace, REPORTS_CONFIG_MAP, OwnReports())
         self._workload = Workload(api, settings, cluster)
         self._names = Names(cluster, sets, reports, settings.site)
-        self._hearing = Hearing(cluster, self._workload.key, settings.metrics_token_file, self._wake)
+        self._poller = StatusPoller(cluster, self._workload.key, settings.metrics_token_file, self._wake)
         self._queue = WorkQueue("zones", self._reconcile, workers=2)
         self._in_force: dict[str, ZoneSpec] = {}
         self._refusals: dict[str, tuple[Problem, ...]] = {}
@@ -79,9 +79,9 @@ class Steering:
                 for key, published in self._sets.items.items():
                     self._names.note_set(key, None, published)
                 if self._site:
-                    tasks.create_task(self._hearing.run())
+                    tasks.create_task(self._poller.run())
                     tasks.create_task(self._measure())
-                    await self._hearing.asked.wait()
+                    await self._poller.asked.wait()
                 self._queue.add(_REPORTS)
                 await self._queue.run()
 
@@ -127,7 +127,7 @@ class Steering:
     async def _publish(self) -> None:
         self._in_force, self._refusals = accept(self._zones.items, self._accepted.read().zones, self._site)
         self._judged = {name: (zone.uid, zone.generation) for name, zone in self._zones.items.items()}
-        own, outcomes = self._names.draft(self._in_force, self._own.read(), self._hearing.holders)
+        own, outcomes = self._names.draft(self._in_force, self._own.read(), self._poller.holders)
         self._tell_services(outcomes)
         self.caught_up.set()
         self._queue.add_all((_WORKLOAD, _STATUS))
@@ -164,7 +164,7 @@ class Steering:
                 refusal=self._refusals.get(name, ()),
                 report=self._own.read().reports.get(in_force.domain) if in_force else None,
                 name_server=name_server.status if name_server and is_current else None,
-                view=self._hearing.view,
+                view=self._poller.view,
             )
             if new != zone.status:
                 metadata = {"name": name, "resourceVersion": zone.version}

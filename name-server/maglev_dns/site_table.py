@@ -1,4 +1,4 @@
-"""What a name server knows of each site of one zone, and which it takes to be down."""
+"""Keeps the last report of each site of one zone, and decides which sites are down."""
 
 import math
 from collections import defaultdict
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from maglev.api.status import SiteState, SiteStatus
 from maglev.api.zone import ZoneSpec
-from maglev.protocol.sites import Hearsay, News, SiteReport
+from maglev.protocol.sites import RelayedReport, ReportsReply, SiteReport
 
 SILENCE_SECONDS = 3.0
 # One replica of a site may lag, so the higher serial wins. But a site that was rebuilt may start lower, so
@@ -17,7 +17,7 @@ _OLDEST_SECONDS = 1e9
 
 
 @dataclass(slots=True)
-class Peer:
+class RemoteSite:
     """Times are by the monotonic clock."""
 
     report: SiteReport | None = None
@@ -37,50 +37,50 @@ class Peer:
         is_down = now - alive_at >= SILENCE_SECONDS and self.unanswered_at >= alive_at
         return SiteState.DOWN if is_down else SiteState.SILENT
 
-    def hear(self, hearsay: Hearsay, asked_at: float) -> None:
-        # Counted from the question, so that passing a report in a circle can never make it younger.
-        given_at = asked_at - hearsay.age_seconds
+    def merge(self, relayed: RelayedReport, asked_at: float) -> None:
+        # The age counts from our request, so a report that sites pass in a circle never looks newer.
+        given_at = asked_at - relayed.age_seconds
         self.heard_at = max(self.heard_at, given_at)
-        if self.report and hearsay.serial == self.report.serial:
+        if self.report and relayed.serial == self.report.serial:
             self.confirmed_at = max(self.confirmed_at, given_at)
-        elif hearsay.report:
-            is_later = self.report is None or hearsay.serial > self.report.serial
+        elif relayed.report:
+            is_later = self.report is None or relayed.serial > self.report.serial
             if given_at > self.confirmed_at + (-SUPERSEDED_SECONDS if is_later else SUPERSEDED_SECONDS):
-                self.report, self.confirmed_at = hearsay.report, given_at
+                self.report, self.confirmed_at = relayed.report, given_at
 
 
-class Knowledge:
+class SiteTable:
     def __init__(self, zone: ZoneSpec, site: str) -> None:
         self.zone = zone
         self.site = site
         self.own: SiteReport | None = None
-        self.peers: dict[str, Peer] = defaultdict(Peer)
+        self.remote: dict[str, RemoteSite] = defaultdict(RemoteSite)
 
     @property
     def others(self) -> list[str]:
         return [each.name for each in self.zone.sites if each.name != self.site]
 
     def reports(self) -> dict[str, SiteReport]:
-        found = {name: self.peers[name].report for name in self.others} | {self.site: self.own}
+        found = {name: self.remote[name].report for name in self.others} | {self.site: self.own}
         return {name: report for name, report in found.items() if report}
 
     def down(self, now: float) -> frozenset[str]:
-        return frozenset(name for name in self.others if self.peers[name].state(now) is SiteState.DOWN)
+        return frozenset(name for name in self.others if self.remote[name].state(now) is SiteState.DOWN)
 
     def serials(self) -> dict[str, int]:
         return {name: report.serial for name, report in self.reports().items()}
 
-    def tell(self, known: Mapping[str, int], now: float) -> News:
-        def hearsay(name: str, report: SiteReport) -> Hearsay:
-            age = 0 if name == self.site else min(now - self.peers[name].confirmed_at, _OLDEST_SECONDS)
+    def reply_to(self, known: Mapping[str, int], now: float) -> ReportsReply:
+        def relayed(name: str, report: SiteReport) -> RelayedReport:
+            age = 0 if name == self.site else min(now - self.remote[name].confirmed_at, _OLDEST_SECONDS)
             is_known = known.get(name) == report.serial
-            return Hearsay(serial=report.serial, age_seconds=age, report=None if is_known else report)
+            return RelayedReport(serial=report.serial, age_seconds=age, report=None if is_known else report)
 
-        return News(sites={name: hearsay(name, report) for name, report in self.reports().items()})
+        return ReportsReply(sites={name: relayed(name, report) for name, report in self.reports().items()})
 
-    def hear(self, news: News, asked_at: float) -> None:
-        for name in news.sites.keys() & self.others:
-            self.peers[name].hear(news.sites[name], asked_at)
+    def merge(self, reports: ReportsReply, asked_at: float) -> None:
+        for name in reports.sites.keys() & self.others:
+            self.remote[name].merge(reports.sites[name], asked_at)
 
     def statuses(self, now: float) -> tuple[SiteStatus, ...]:
         reports = self.reports()
@@ -89,10 +89,10 @@ class Knowledge:
             report, is_own = reports.get(name), name == self.site
             return SiteStatus(
                 name=name,
-                state=SiteState.UP if is_own else self.peers[name].state(now),
+                state=SiteState.UP if is_own else self.remote[name].state(now),
                 names=len({each.name for each in report.offers}) if report else 0,
                 same_zone=is_own or report is None or report.zone_digest == self.zone.digest,
-                message=None if is_own else self.peers[name].error,
+                message=None if is_own else self.remote[name].error,
             )
 
         return tuple(status(each.name) for each in self.zone.sites)

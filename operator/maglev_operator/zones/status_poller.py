@@ -9,7 +9,7 @@ from pathlib import Path
 import aiohttp
 from yarl import URL
 
-from maglev.protocol.sites import STATUS_PORT, VIEW_PATH, View
+from maglev.protocol.sites import STATUS_PORT, VIEW_PATH, NameServerStatus
 from maglev_kube.endpoints import token_headers
 from maglev_operator.watch.cluster import WatchedCluster
 
@@ -18,14 +18,14 @@ logger = logging.getLogger(__name__)
 POLL_SECONDS = 1.0
 TIMEOUT_SECONDS = 3.0
 # Failures in a row after which the last view no longer counts.
-PATIENCE = 5
+MAX_FAILURES = 5
 
 
-class Hearing:
+class StatusPoller:
     def __init__(
         self, cluster: WatchedCluster, service_key: str, token_file: Path, on_change: Callable[[], None]
     ) -> None:
-        self.view: View | None = None
+        self.view: NameServerStatus | None = None
         # Set once it is known whether there is one.
         self.asked = asyncio.Event()
         self._cluster = cluster
@@ -50,9 +50,9 @@ class Hearing:
                     view, failures = await self._read(session, addresses[turn % len(addresses)]), 0
                 except (aiohttp.ClientError, OSError, ValueError) as error:
                     failures, turn = failures + 1, turn + 1
-                    if failures == PATIENCE and addresses:
+                    if failures == MAX_FAILURES and addresses:
                         logger.warning("Cannot read a name server's status: %s", str(error) or "timed out")
-                    if failures >= PATIENCE:
+                    if failures >= MAX_FAILURES:
                         view, self._tag = None, ""
                 if view != self.view:
                     self.view = view
@@ -66,12 +66,12 @@ class Hearing:
         )
         return sorted(e["addresses"][0] for e in endpoints if (e.get("conditions") or {}).get("ready", True))
 
-    async def _read(self, session: aiohttp.ClientSession, address: str) -> View | None:
+    async def _read(self, session: aiohttp.ClientSession, address: str) -> NameServerStatus | None:
         url = URL.build(scheme="http", host=address, port=STATUS_PORT, path=VIEW_PATH)
         headers = token_headers(self._token_file) | {"If-None-Match": self._tag}
         async with session.get(url, headers=headers, raise_for_status=True) as response:
             if response.status == HTTPStatus.NOT_MODIFIED:
                 return self.view
-            view = View.model_validate_json(await response.read())
+            view = NameServerStatus.model_validate_json(await response.read())
             self._tag = response.headers.get("ETag", "")
             return view
