@@ -238,6 +238,12 @@ spec:
                               rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values)
                                 > 0)
                           maxItems: 64
+                    ipFamily:
+                      description: Announces only the pool's addresses of this IP family. Defaults to both.
+                      type: string
+                      enum:
+                      - IPv4
+                      - IPv6
                     interfaces:
                       description: For L2, the interfaces to answer on. Empty selects all uplinks.
                       type: array

@@ -60,6 +60,24 @@ def test_bgp_is_announced_once_a_session_is_up(client, tenant, agents, nodes, ad
     assert (status["summary"], status["conditions"][1]["message"]) == ("1/2", "Node b: Bad peer AS")
 
 
+def test_a_session_announces_only_the_families_that_it_carries(client, tenant, agents, nodes, add_peer):
+    tenant.serve()
+    tenant.edit_pool(announcements=[{"type": "BGP", "ipFamily": "IPv4"}])
+    add_peer(address="2001:db8::1", dualStack=True)
+    up = SessionReport(peer="router", state=SessionState.ESTABLISHED)
+    # An agent that names no families does not know `dualStack`.
+    agents["a"].sessions = agents["b"].sessions = (up,)
+    agents["c"].sessions = (up.model_copy(update={"families": ("IPv6",), "error": "no IPv4"}),)
+
+    def established():
+        return client.get(BGP_PEERS, None, "router").get("status", {}).get("conditions", [{}])[-1]
+
+    eventually(lambda: established().get("message", "").endswith("not sent. Node c: no IPv4"))
+    tenant.wait_for("Announced", "False", "NoSession")
+    agents["c"].sessions = (up.model_copy(update={"families": ("IPv4", "IPv6")}),)
+    assert tenant.wait_for("Announced")["message"] == f"{tenant.vip(1)} by BGP from 1 node"
+
+
 def test_status_says_when_every_node_is_excluded_and_a_setting_overrides_it(client, tenant, nodes, operator):
     tenant.edit_pool(announcements=[{"type": "L2"}])
     tenant.serve()

@@ -1,14 +1,20 @@
 """Real speakers and a real BIRD router."""
 
+import json
 import os
+import re
 import signal
+import subprocess
+import sys
 import time
 from contextlib import ExitStack
 
 import pytest
 
+from devtools.released import PACKAGE_FOLDERS, checkout
+from maglev.api.bgp import PeerSpec
 from maglev.api.status import SessionState
-from maglev.protocol.roster import BgpPeer, Withdrawal
+from maglev.protocol.roster import BgpPeer, Roster, Withdrawal
 from maglev_agent.speaker.exchange import Exchange, Orders, SessionOrder
 from maglev_agent.speaker.main import ROUND_SECONDS
 from tests.lab.harness.bgp import NODE_ASN, ROUTER_ADDRESSES, ROUTER_ASN, Bgp, peer
@@ -275,7 +281,7 @@ def test_a_link_local_peer_carries_both_families_and_a_missing_interface_spoils_
 def test_a_peer_that_bird_refuses_spoils_no_other(new_lab):
     lab = new_lab(nodes=1)
     [node] = lab.nodes
-    # The first release's operator lets this one through.
+    # No valid MaglevBGPPeer is known that BIRD refuses, so the test writes the orders itself.
     sessions = tuple(
         SessionOrder(
             peer=BgpPeer(name=name, address=address, asn=ROUTER_ASN, local_asn=NODE_ASN), routes=routes
@@ -295,32 +301,69 @@ def test_a_peer_that_bird_refuses_spoils_no_other(new_lab):
     assert bad.error == "BIRD refuses it: Link-local addresses require defined interface"
 
 
-def test_an_agent_and_a_speaker_a_release_apart_keep_what_they_can_do(new_lab):
+def test_an_agent_and_a_speaker_a_release_apart_announce_no_less_and_no_more(new_lab):
     lab = new_lab(nodes=1)
     [node] = lab.nodes
-    lab.kubernetes.bgp_peers = dict([peer()])
-    lab.announce(BGP)
+    # The released agent lists a peer without `asn` apart, and does not know `dualStack` or `ipFamily`.
+    lab.kubernetes.bgp_peers = dict([peer(asn=None, peerType="External", dualStack=True)])
+    lab.announce(BGP | {"communities": ["64500:4"]}, BGP | {"ipFamily": "IPv6", "communities": ["64500:6"]})
     start_released_agent(node)
-    bgp = Bgp(lab, released=True)
+    bgp = Bgp(lab, dual_stack=True, released=True)
     service = lab.add_service(lab.add_pods(1))
-    bgp.wait_for_route(service.vip, node)
 
-    lab.kubernetes.bgp_peers = dict(
-        [peer(asn=None, peerType="External"), peer("unnumbered", address=None, interface="eth7")]
-    )
-    lab.announce(BGP | {"aggregationLength": 24, "localPref": 7, "communities": ["64500:9"]})
-    lab.wait_until(lambda: "(64500,9)" in bgp.ask("show", "route", "all"), "the old agent reads the roster")
+    def check_ipv4_alone():
+        vip = lab.add_service(service.pods).vip
+        bgp.wait_for_route(vip, node)
+        assert re.findall(r"\(64500,\d\)", bgp.ask("show", "route", "all", "for", vip)) == ["(64500,4)"]
+        assert bgp.next_hops(service.vip6) == set()
+        assert not bgp.session(node).families
 
+    check_ipv4_alone()
     node.stop_agent()
     lab.start()
-    bgp.wait_for_route(lab.add_service(service.pods).vip, node)
+    check_ipv4_alone()
     assert bgp.withdrawals() == 0
 
     bgp.stop_speaker(node)
     bgp.start_speaker(node)
-    bgp.wait_for_route("203.0.113.0/24", node)
-    assert bgp.next_hops(service.vip) == set()
+    bgp.wait_for_route(service.vip6, node)
+    assert "(64500,4) (64500,6)" in bgp.ask("show", "route", "all", "for", service.vip6)
 
     node.stop_agent()
     start_released_agent(node)
-    bgp.wait_for_route(service.vip, node)
+    bgp.wait_for_route(service.vip6)
+    check_ipv4_alone()
+
+
+# Has the released operator's code list the peers, once from their specs and once from our roster alone.
+RELEASED_OPERATOR = """
+import json, sys
+from types import SimpleNamespace as Stub
+from maglev.api.bgp import PeerSpec
+from maglev.protocol.roster import Roster
+from maglev_operator.nodes.announcements import bgp_peers
+
+specs, ours = json.loads(sys.argv[1]), Roster.model_validate_json(sys.argv[2])
+for read in (PeerSpec.parse, lambda refused: None):
+    cluster = Stub(bgp_peers=Stub(items={name: Stub(spec=read(spec)) for name, spec in specs.items()}))
+    peers, newer = bgp_peers(cluster, ours)
+    print(Roster(bgp_peers=peers, newer_bgp_peers=newer).model_dump_json(exclude_defaults=True))
+"""
+
+
+def test_operators_a_release_apart_read_each_others_peers():
+    def roster_of(specs):
+        return Roster(bgp_peers=[BgpPeer.of(name, PeerSpec.parse(spec)) for name, spec in specs.items()])
+
+    before = dict([peer("edited"), peer("plain"), peer("unnumbered", address=None, interface="eth7")])
+    after = before | dict([peer("edited", asn=None, peerType="External")])
+    ours = roster_of(before).model_dump_json(exclude_defaults=True)
+    printed = subprocess.check_output(
+        [sys.executable, "-P", "-c", RELEASED_OPERATOR, json.dumps(after), ours],
+        env={"PYTHONPATH": os.pathsep.join(str(checkout() / each) for each in PACKAGE_FOLDERS)},
+    )
+    assert printed.count(b"newerBgpPeers") == 2
+    assert list(map(Roster.model_validate_json, printed.splitlines())) == [
+        roster_of(after),
+        roster_of(before),
+    ]

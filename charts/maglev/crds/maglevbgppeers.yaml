@@ -67,6 +67,10 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a unicast IP address without a prefix length, such as 203.0.113.10
                   rule: isIP(self) && (ip(self).isGlobalUnicast() || ip(self).isLinkLocalUnicast())
+              dualStack:
+                description: Whether the session carries the routes of both IP families, whichever its address has.
+                  Defaults to false.
+                type: boolean
               interface:
                 description: 'The nodes'' interface that the router is on. With no address, the session is unnumbered:
                   the router is found by its advertisements, and is sent both IP families.'

@@ -89,6 +89,11 @@ class PeerSpec(SpecModel):
         default=None,
         description="The router's address. The session carries its IP family, or both if it is in fe80::/10.",
     )
+    dual_stack: StrictBool | None = Field(
+        default=None,
+        description="Whether the session carries the routes of both IP families, whichever its address has."
+        " Defaults to false.",
+    )
     interface: PeerInterface | None = Field(
         default=None,
         description="The nodes' interface that the router is on. With no address, the session is unnumbered:"

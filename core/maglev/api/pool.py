@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, StrictBool, StrictInt, StrictStr, model_validator
 
-from maglev.base.addresses import AddressRange
+from maglev.base.addresses import AddressRange, Family
 from maglev.base.schema import FieldError, ObjectName, SpecModel, cel
 from maglev.base.selector import LabelSelector
 
@@ -77,12 +77,14 @@ class Announcement(SpecModel):
     node_selector: LabelSelector = Field(
         default=LabelSelector(), description="The nodes that may announce. Empty selects all."
     )
+    ip_family: Family | None = Field(
+        default=None, description="Announces only the pool's addresses of this IP family. Defaults to both."
+    )
     interfaces: tuple[InterfaceName, ...] = Field(
         default=(),
         max_length=32,
         description="For L2, the interfaces to answer on. Empty selects all uplinks.",
     )
-    # No default in the CRD: after a rollback, the first release's operator would refuse the pool.
     check_addresses: StrictBool | None = Field(
         default=None,
         description="For L2, whether to make sure that no other host has an address before announcing it."

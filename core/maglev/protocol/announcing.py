@@ -16,16 +16,19 @@ Origins = frozenset[str] | None
 
 
 def origins_of(backend_set: BackendSet) -> dict[str, Origins]:
-    """Leaves out an address that no backend serves, so that another site can take it over."""
+    """The nodes that may announce each of a service's addresses.
+
+    An address that no backend serves is left out, so that another site can take it over.
+    """
     origins: dict[str, Origins] = {}
     for address in backend_set.addresses:
-        holders: dict[BackendState, set[str | None]] = {}
+        nodes_by_state: dict[BackendState, set[str | None]] = {}
         for backend in backend_set.backends:
             if any(is_ipv6(each) == is_ipv6(address) for each in backend.addresses):
-                holders.setdefault(backend.state, set()).add(backend.node)
+                nodes_by_state.setdefault(backend.state, set()).add(backend.node)
         # Backends that were active may still have connections, which need the route.
-        former = holders.get(BackendState.DRAINING, set()) | holders.get(BackendState.DOWN, set())
-        if nodes := holders.get(BackendState.ACTIVE) or former:
+        former = {*nodes_by_state.get(BackendState.DRAINING, ()), *nodes_by_state.get(BackendState.DOWN, ())}
+        if nodes := nodes_by_state.get(BackendState.ACTIVE) or former:
             is_local = backend_set.external_traffic_policy is TrafficPolicy.LOCAL and None not in nodes
             origins[address] = frozenset(filter(None, nodes)) if is_local else None
     return origins
@@ -42,11 +45,13 @@ def merge_origins(services: Iterable[Mapping[str, Origins]]) -> dict[str, Origin
 
 
 class Announcers:
-    """Answers for one roster. `down` names the nodes that the asker knows to be dead."""
+    """Works out from one roster which nodes announce an address.
+
+    In each method, `down` names the nodes that the caller knows to be dead.
+    """
 
     def __init__(self, roster: Roster) -> None:
         self.roster = roster
-        self._peers = roster.peers_in_force.values()
         self._ranges = [
             ([AddressRange.parse(text) for text in entry.addresses], entry.rules)
             for entry in roster.announced
@@ -68,7 +73,7 @@ class Announcers:
     def peers_for(self, rule: Rule, address: str) -> list[BgpPeer]:
         return [
             peer
-            for peer in self._peers
+            for peer in self.roster.bgp_peers
             if (not rule.peers or peer.name in rule.peers) and family_of(address) in peer.families
         ]
 
@@ -106,7 +111,7 @@ class Announcers:
         return min(candidates, key=lambda node: _rank(node, address), default=None)
 
     def owns(self, node: RosterNode, address: str, origins: Origins, down: AbstractSet[str]) -> bool:
-        """Whether `owner` gives this node. It stops at the first better one, which is seldom far."""
+        """Whether `owner` would return this node. Faster, since it stops at the first better candidate."""
         if not _may_announce(node, origins) or not self.layer2_rules(node, address):
             return False
         rank = _rank(node, address)
@@ -157,6 +162,6 @@ def _may_announce(node: RosterNode, origins: Origins) -> bool:
 
 
 def _rank(node: RosterNode, address: str) -> tuple[bool, bool, int, str]:
-    """Agents of all releases must agree on this."""
+    """The lowest rank owns the address. Never change it: agents of different versions must agree."""
     score = xxhash.xxh3_64_intdigest(f"{address} {node.name}".encode())
     return node.impaired, node.withdrawal is not None, score, node.name

@@ -3,6 +3,7 @@
 from enum import StrEnum
 
 from maglev.api.status import BfdState, SessionState
+from maglev.base.addresses import Family
 from maglev.base.wire import WireModel
 
 
@@ -97,7 +98,9 @@ class SessionReport(WireModel):
     state: SessionState
     # How many routes the router has been sent.
     routes: int = 0
-    # Why it is not established.
+    # The IP families that an established session can carry. An agent of version 0.1 does not say.
+    families: tuple[Family, ...] | None = None
+    # Why it is not established, or why some of its routes are not sent.
     error: str | None = None
     # None for a peer without BFD.
     bfd: BfdState | None = None

@@ -1,7 +1,9 @@
 """The nodes that run an agent, and what they announce. Published so that no agent watches all Nodes."""
 
 from enum import StrEnum
-from typing import Self
+from typing import Any, Self
+
+from pydantic import model_validator
 
 from maglev.api.bgp import PeerInterface, PeerSpec, PeerType, is_ipv6_link_local
 from maglev.api.pool import Announcement, AnnouncementType, Community, RangeText
@@ -17,7 +19,7 @@ ROSTER_KEY = "roster.json"
 class Withdrawal(StrEnum):
     """Why a node forwards but should draw no traffic."""
 
-    # It announces only what no other node would.
+    # The node still announces an address if no other node would.
     CORDONED = "Cordoned"
     EXCLUDED = "Excluded"
     SHUTTING_DOWN = "ShuttingDown"
@@ -27,18 +29,21 @@ class RosterNode(WireModel):
     name: str
     # The node's internal addresses. Tunnels use the first whose family the sender has too.
     addresses: tuple[str, ...]
-    # False once Kubernetes has given up on the node and no other hears it: nobody waits for its claims.
+    # False once Kubernetes calls the node not ready and no other node can reach it. Then nobody waits
+    # for its claims.
     ready: bool = True
     # Only the labels that some selector of the roster reads.
     labels: dict[str, str] = {}  # noqa: RUF012
     withdrawal: Withdrawal | None = None
     # Whether its agent has been away, or unable to forward, for longer than a restart takes.
     impaired: bool = False
-    # Whether it has long had no agent pod. It stays for its flows, and its pods get no new ones.
+    # Whether it has had no agent pod for long. It stays listed so that its open flows go on, but its pods
+    # get no new flows.
     agentless: bool = False
-    # Whether no other node hears it, though some hear each other. It is withdrawn as if cordoned.
+    # Whether no other node can reach it, though some reach each other. It is withdrawn as if cordoned.
     isolated: bool = False
-    # Its uplinks', while some pool is announced on layer 2. Whatever answers from these is no other host.
+    # The MACs of its uplinks, listed while some pool is announced on layer 2. An answer from one of these
+    # comes from a node, so it is no sign that another host has the address.
     macs: tuple[str, ...] = ()
 
 
@@ -73,6 +78,7 @@ class BgpPeer(WireModel):
     name: str
     # None for an unnumbered peer.
     address: UnicastAddress | None = None
+    dual_stack: bool | None = None
     interface: PeerInterface | None = None
     # None stands for any but `local_asn`.
     asn: int | None = None
@@ -102,26 +108,39 @@ class BgpPeer(WireModel):
         return cls.model_validate(dict(spec) | converted)
 
     @property
-    def families(self) -> tuple[Family, ...]:
-        """Of its routes. Over a link-local session, IPv4 routes have IPv6 next hops (RFC 8950)."""
-        if self.address is None or is_ipv6_link_local(self.address):
-            return Family.IPV4, Family.IPV6
-        return (family_of(self.address),)
+    def is_link_local(self) -> bool:
+        return self.address is None or is_ipv6_link_local(self.address)
 
     @property
-    def suits_first_release(self) -> bool:
-        """Its agents and speakers refuse a whole document for one peer that lacks `address` or `asn`."""
-        return self.interface is None and self.asn is not None
+    def session_family(self) -> Family:
+        """The IP family of the session's own TCP connection."""
+        return family_of(self.address) if self.address else Family.IPV6
+
+    @property
+    def default_families(self) -> tuple[Family, ...]:
+        """The IP families of its routes, were `dual_stack` not set."""
+        return tuple(Family) if self.is_link_local else (self.session_family,)
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        """The IP families of its routes."""
+        return tuple(Family) if self.dual_stack else self.default_families
 
 
 class Roster(WireModel):
     nodes: tuple[RosterNode, ...] = ()
     announced: tuple[AnnouncedRanges, ...] = ()
-    # Those that suit the first release. A peer that has ceased to stays here as it last did, for old agents.
     bgp_peers: tuple[BgpPeer, ...] = ()
-    # The others. Each replaces its namesake above.
-    newer_bgp_peers: tuple[BgpPeer, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _join_peer_lists(cls, document: Any) -> Any:
+        """An operator of version 0.1 lists some peers apart. Each replaces its namesake in `bgpPeers`."""
+        if isinstance(document, dict) and "newerBgpPeers" in document:
+            listed = (*document.get("bgpPeers", ()), *document["newerBgpPeers"])
+            return document | {"bgpPeers": list({peer["name"]: peer for peer in listed}.values())}
+        return document
 
     @property
-    def peers_in_force(self) -> dict[str, BgpPeer]:
-        return {peer.name: peer for peer in (*self.bgp_peers, *self.newer_bgp_peers)}
+    def peers_by_name(self) -> dict[str, BgpPeer]:
+        return {peer.name: peer for peer in self.bgp_peers}

@@ -93,13 +93,13 @@ class Announcer:
         return dict(self._checks.withheld)
 
     def sessions(self) -> tuple[SessionReport, ...]:
-        if self._orders is None or not self._orders.in_force:
+        if self._orders is None or not self._orders.sessions:
             return ()
         heard = {report.peer: report for report in self._exchange.read_sessions()}
         error = self._write_error or NO_SPEAKER
         return tuple(
             heard.get(name) or SessionReport(peer=name, state=SessionState.FAILED, error=error)
-            for name in (session.peer.name for session in self._orders.in_force)
+            for name in (session.peer.name for session in self._orders.sessions)
         )
 
     async def run(self, forwards: Callable[[], bool | None]) -> None:

@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from maglev.api.status import BfdState, SessionState
+from maglev.base.addresses import family_of
 from maglev.protocol.report import SessionReport
 from maglev.protocol.roster import BgpPeer
+from maglev_agent.speaker.exchange import SessionOrder
 
 ANSWER_SECONDS = 20.0
 _LAST_LINE = re.compile(r"\d{4} ")
 _PROTOCOL = re.compile(r"^1002-(\S+)", re.MULTILINE)
+_CHANNEL = re.compile(r" Channel (ipv[46])$", re.MULTILINE)
 # The address, the interface and the state.
 _BFD_SESSION = re.compile(rf"^ (\S+) +(\S+) +({'|'.join(BfdState)}) ", re.MULTILINE)
 
@@ -92,22 +95,20 @@ class Bird:
             process.kill()
         await process.wait()
 
-    async def sessions(self, peers: Mapping[str, BgpPeer]) -> list[SessionReport]:
-        """`peers` is by protocol name."""
+    async def sessions(self, orders: Mapping[str, SessionOrder]) -> list[SessionReport]:
+        """`orders` is by protocol name."""
         parts = _PROTOCOL.split(await self._ask("show protocols all"))
         details = dict(zip(parts[1::2], parts[2::2], strict=True))
         self._sessions = {
-            peer.name: _most_telling(
-                self._sessions.get(peer.name), _read_session(peer.name, details.get(key, ""))
+            order.peer.name: _most_telling(
+                self._sessions.get(order.peer.name), _read_session(order, details.get(key, ""))
             )
-            for key, peer in peers.items()
+            for key, order in orders.items()
         }
-        listing = await self._ask("show bfd sessions") if any(peer.bfd for peer in peers.values()) else ""
+        peers = [order.peer for order in orders.values()]
+        listing = await self._ask("show bfd sessions") if any(peer.bfd for peer in peers) else ""
         bfd = _BFD_SESSION.findall(listing)
-        return [
-            self._sessions[peer.name].model_copy(update={"bfd": _bfd_of(peer, bfd)})
-            for peer in peers.values()
-        ]
+        return [self._sessions[peer.name].model_copy(update={"bfd": _bfd_of(peer, bfd)}) for peer in peers]
 
     async def _ask(self, command: str) -> str:
         try:
@@ -145,18 +146,45 @@ def _most_telling(before: SessionReport | None, now: SessionReport) -> SessionRe
     return before if before and has_reason and is_reset else now
 
 
-def _read_session(peer: str, details: str) -> SessionReport:
-    def find(pattern: str) -> str | None:
-        found = re.search(pattern, details)
-        return found[1].strip() if found else None
-
-    state = find(r"BGP state: +(\w+)")
+def _read_session(order: SessionOrder, details: str) -> SessionReport:
+    state = _field("BGP state", details)
     if state == "Established":
-        routes = sum(map(int, re.findall(r"(\d+) exported", details)))
-        return SessionReport(peer=peer, state=SessionState.ESTABLISHED, routes=routes)
+        return _read_established(order, details)
     guess = (
         "waiting for a link to the router; set multihop if it is on none of this node's"
         if state == "Idle"
         else "no answer yet; check the router's address, its list of neighbours and the password"
     )
-    return SessionReport(peer=peer, state=SessionState.CONNECTING, error=find(r"Last error: +(.+)") or guess)
+    error = _field("Last error", details) or guess
+    return SessionReport(peer=order.peer.name, state=SessionState.CONNECTING, error=error)
+
+
+def _read_established(order: SessionOrder, details: str) -> SessionReport:
+    """BIRD has a channel for each IP family, and the session stays up while one of them is of no use."""
+    parts = _CHANNEL.split(details)
+    channels = dict(zip(parts[1::2], parts[2::2], strict=True))
+    carried, errors, routes = [], [], 0
+    for family in order.peer.families:
+        channel = channels.get(family.lower(), "")
+        if _field("State", channel) != "UP":
+            error = f"the router does not accept {family} routes on this session"
+        elif _field("BGP Next hop", channel) in (None, "::"):
+            error = f"the node has no {family} address to give the router as the next hop"
+        else:
+            carried.append(family)
+            routes += sum(map(int, re.findall(r"(\d+) exported", channel)))
+            continue
+        if any(family_of(prefix) is family for prefix in order.announced()):
+            errors.append(error)
+    return SessionReport(
+        peer=order.peer.name,
+        state=SessionState.ESTABLISHED,
+        routes=routes,
+        families=tuple(carried),
+        error="; ".join(errors) or None,
+    )
+
+
+def _field(name: str, details: str) -> str | None:
+    found = re.search(rf"{name}: +(.+)", details)
+    return found[1].strip() if found else None

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from maglev.base.addresses import Family, family_of
-from maglev_agent.speaker.exchange import SessionOrder
+from maglev_agent.speaker.exchange import Attributes, SessionOrder
 
 # BIRD's strings have no escapes, and Linux takes 80 bytes.
 _PASSWORD = re.compile(rb"[ !#-\[\]-~]{1,80}")
@@ -25,7 +25,7 @@ def protocol_name(peer_name: str) -> str:
 def render(
     router_id: int, sessions: Sequence[SessionOrder], passwords: Mapping[str, str], listen_port: int
 ) -> str:
-    """Nothing is learnt, or put in the node's routes.
+    """BIRD accepts no routes from the routers, and leaves the node's own routes alone.
 
     Every peer must have its address by now. `passwords` has a `checked_password` by peer name.
     """
@@ -36,7 +36,7 @@ def render(
         "graceful restart wait 5;",
         "protocol device { }",
     ]
-    # Only then, because another speaker on the node may have BFD's ports.
+    # BFD runs only if a peer needs it, because another speaker on the node may have its ports.
     if any(session.peer.bfd for session in sessions):
         lines.append("protocol bfd { }")
     for session in sessions:
@@ -46,25 +46,25 @@ def render(
 
 
 def _routes(session: SessionOrder) -> Iterator[str]:
-    """Tables for each peer: a change of one route then sends that route alone."""
+    """Each peer has tables of its own, so that a change of one route sends only that route."""
     name = protocol_name(session.peer.name)
     for family in session.peer.families:
         channel = family.lower()
         yield f"{channel} table {name}_{channel};"
         yield f"protocol static {name}_{channel}_routes {{"
         yield f"  {channel} {{ table {name}_{channel}; }};"
-        for prefix, communities, local_pref in session.announced():
+        for prefix, attributes in session.announced().items():
             if family_of(prefix) is family:
-                yield f"  route {prefix} blackhole {{ {' '.join(_attributes(communities, local_pref))} }};"
+                yield f"  route {prefix} blackhole {{ {' '.join(_attributes(attributes))} }};"
         yield "}"
 
 
-def _attributes(communities: Sequence[str], local_pref: int | None) -> Iterator[str]:
+def _attributes(attributes: Attributes) -> Iterator[str]:
     yield "bgp_origin = ORIGIN_IGP;"
-    for each in communities:
+    for each in attributes.communities:
         yield f"bgp_{'large_' * (each.count(':') == 2)}community.add(({each.replace(':', ', ')}));"
-    if local_pref is not None:
-        yield f"bgp_local_pref = {local_pref};"
+    if attributes.local_pref is not None:
+        yield f"bgp_local_pref = {attributes.local_pref};"
 
 
 def _session(session: SessionOrder, password: str | None, listen_port: int) -> Iterator[str]:
@@ -88,6 +88,16 @@ def _session(session: SessionOrder, password: str | None, listen_port: int) -> I
         yield f'  password "{password}";'
     for family in peer.families:
         channel = family.lower()
-        extended = " extended next hop on;" * (family is Family.IPV4 and Family.IPV6 in peer.families)
-        yield f"  {channel} {{ table {name}_{channel}; import none; export all; next hop self;{extended} }};"
+        next_hop = _next_hop(session, family)
+        yield f"  {channel} {{ table {name}_{channel}; import none; export all; {next_hop} }};"
     yield "}"
+
+
+def _next_hop(session: SessionOrder, family: Family) -> str:
+    """Unless it is given one, BIRD takes the node's address of that family on the link to the router."""
+    if family is session.peer.session_family:
+        return "next hop self;"
+    if session.other_next_hop:
+        return f"next hop address {session.other_next_hop};"
+    # If the router agrees, IPv4 routes get the session's IPv6 address (RFC 8950), and the link needs no IPv4.
+    return "next hop self; extended next hop on;" if family is Family.IPV4 else "next hop self;"

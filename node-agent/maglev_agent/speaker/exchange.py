@@ -1,10 +1,10 @@
 """The two files through which a node's agent and speaker talk. Each outlives its writer, but not a reboot."""
 
 import time
-from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from pydantic import ValidationError
+from pydantic import ValidationError, model_validator
 
 from maglev.api.pool import Community
 from maglev.base.schema import Cidr, UnicastAddress
@@ -13,7 +13,7 @@ from maglev.protocol.announcing import host_prefix
 from maglev.protocol.report import SessionReport
 from maglev.protocol.roster import BgpPeer
 
-# The speaker touches its file every second. One that has not for this long is gone.
+# The speaker rewrites its file every second. If the file is older than this, no speaker runs.
 STALE_SECONDS = 10.0
 
 
@@ -24,29 +24,33 @@ class Attributes(WireModel):
 
 class SessionOrder(WireModel):
     peer: BgpPeer
-    # The communities of each address to announce.
-    routes: dict[UnicastAddress, tuple[Community, ...]]
-    # If there are any, they replace `routes`, which are all that the first release's speaker reads.
     prefixes: dict[Cidr, Attributes] = {}  # noqa: RUF012
+    # Where the router is to send the traffic of the IP family that the session's own address lacks.
+    other_next_hop: UnicastAddress | None = None
+    # An agent of version 0.1 may give addresses and their communities in place of `prefixes`.
+    # That version's speaker requires the field, so it has no default and is always written.
+    routes: dict[UnicastAddress, tuple[Community, ...]]
 
-    def announced(self) -> Iterator[tuple[str, tuple[str, ...], int | None]]:
-        """Each prefix, with its communities and its local preference."""
-        if self.prefixes:
-            return ((prefix, each.communities, each.local_pref) for prefix, each in self.prefixes.items())
-        return ((host_prefix(address), communities, None) for address, communities in self.routes.items())
+    def announced(self) -> dict[str, Attributes]:
+        return self.prefixes or {
+            host_prefix(address): Attributes(communities=each) for address, each in self.routes.items()
+        }
 
 
 class Orders(WireModel):
-    """Written by the agent: what the node can forward, and whom to tell."""
+    """Written by the agent: the sessions that the speaker is to hold, and the routes to announce on each."""
 
     router_id: int
-    # For a roster's `bgp_peers` and its `newer_bgp_peers`, and apart for the same reason.
     sessions: tuple[SessionOrder, ...] = ()
-    newer_sessions: tuple[SessionOrder, ...] = ()
 
-    @property
-    def in_force(self) -> list[SessionOrder]:
-        return list({each.peer.name: each for each in (*self.sessions, *self.newer_sessions)}.values())
+    @model_validator(mode="before")
+    @classmethod
+    def _join_session_lists(cls, document: Any) -> Any:
+        """An agent of version 0.1 lists some sessions apart. Each replaces its namesake in `sessions`."""
+        if isinstance(document, dict) and "newerSessions" in document:
+            listed = (*document.get("sessions", ()), *document["newerSessions"])
+            return document | {"sessions": list({each["peer"]["name"]: each for each in listed}.values())}
+        return document
 
 
 class _SessionReports(WireModel):
@@ -59,7 +63,7 @@ class Exchange:
         self._sessions = directory / "sessions.json"
 
     def write_orders(self, orders: Orders) -> None:
-        if orders.in_force:
+        if orders.sessions:
             _replace(self._orders, orders)
         else:
             self._orders.unlink(missing_ok=True)

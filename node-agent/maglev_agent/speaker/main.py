@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 POLL_SECONDS = 0.1
 ROUND_SECONDS = 1.0
 # A rolling update waits this long for a node's sessions, so that a dead router cannot stop it.
-PATIENCE_SECONDS = 30.0
+READY_TIMEOUT_SECONDS = 30.0
 
 
 class Speaker:
@@ -41,18 +41,18 @@ class Speaker:
         self._discovery = Discovery()
         self._bfd_ports = BfdPorts()
         self._orders = Orders(router_id=0)
-        # What BIRD says to a configuration of one peer alone, by its text.
+        # For the configuration of each peer alone: why BIRD refuses it, or None.
         self._objections: dict[str, str | None] = {}
-        # By peer. The last good one stays in force, so that spoiling a Secret ends no session.
+        # By peer. The last good one stays in force, so that a bad edit of a Secret ends no session.
         self._passwords: dict[str, str] = {}
         self._reported: dict[str, SessionReport] = {}
-        # A speaker that ends in good order removes its file.
+        # A speaker that ends cleanly removes its file, so one that is still there means a crash.
         self._recovering = self._exchange.has_sessions()
 
     async def run(self, stop: asyncio.Event) -> None:
         self._settings.work_path.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._ready_file.unlink(missing_ok=True)
-        patient_until = time.monotonic() + PATIENCE_SECONDS
+        ready_by = time.monotonic() + READY_TIMEOUT_SECONDS
         seen = None
         while not stop.is_set():
             due = time.monotonic() + ROUND_SECONDS
@@ -61,10 +61,10 @@ class Speaker:
                 self._read_orders()
             await self._do_round()
             states = {report.state for report in self._reported.values()}
-            if states <= {SessionState.ESTABLISHED} or time.monotonic() > patient_until:
+            if states <= {SessionState.ESTABLISHED} or time.monotonic() > ready_by:
                 self._ready_file.touch()
             while not stop.is_set() and time.monotonic() < due and seen == self._exchange.orders_version():
-                await asyncio.sleep(POLL_SECONDS if self._orders.in_force else ROUND_SECONDS / 2)
+                await asyncio.sleep(POLL_SECONDS if self._orders.sessions else ROUND_SECONDS / 2)
         await self._withdraw()
 
     def _read_orders(self) -> None:
@@ -74,10 +74,10 @@ class Speaker:
             log.error("cannot read the agent's orders, so the last ones stay: %s", error.errors()[0]["msg"])
 
     async def _withdraw(self) -> None:
-        """The node goes on forwarding what is on its way."""
+        """Withdraws the routes some time before the sessions end, so that traffic moves without loss."""
         if any(report.routes for report in self._reported.values()):
             log.info("withdrawing all routes")
-            emptied = tuple(SessionOrder(peer=session.peer, routes={}) for session in self._orders.in_force)
+            emptied = tuple(SessionOrder(peer=session.peer, routes={}) for session in self._orders.sessions)
             self._orders = Orders(router_id=self._orders.router_id, sessions=emptied)
             await self._do_round()
             await asyncio.sleep(self._settings.withdraw_seconds)
@@ -87,7 +87,7 @@ class Speaker:
     async def _do_round(self) -> None:
         faults = await self._read_passwords()
         usable, reports = self._locate(
-            [each for each in self._orders.in_force if each.peer.name not in faults]
+            [each for each in self._orders.sessions if each.peer.name not in faults]
         )
         reports += [_failed(name, fault) for name, fault in faults.items()]
         try:
@@ -156,13 +156,11 @@ class Speaker:
         except RefusedError as error:
             return [_failed(each.peer.name, f"BIRD refused its configuration: {error}") for each in sessions]
         self._recovering = False
-        return await self._bird.sessions(
-            {config.protocol_name(each.peer.name): each.peer for each in sessions}
-        )
+        return await self._bird.sessions({config.protocol_name(each.peer.name): each for each in sessions})
 
     async def _read_passwords(self) -> dict[str, str]:
         """Returns why some peers have none. A session is never tried without its password."""
-        wanted = {each.peer.name: each.peer.password for each in self._orders.in_force if each.peer.password}
+        wanted = {each.peer.name: each.peer.password for each in self._orders.sessions if each.peer.password}
         await self._source.follow({secret for secret, _ in wanted.values()})
         self._passwords = {name: known for name, known in self._passwords.items() if name in wanted}
         faults = {}

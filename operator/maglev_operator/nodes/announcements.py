@@ -1,10 +1,10 @@
 """What the roster says about announcing: the pools' rules, the BGP peers, and each node's part in them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from maglev.api.bgp import PeerSpec
 from maglev.api.pool import PoolSpec
-from maglev.base.addresses import AddressRange, parse_address
+from maglev.base.addresses import AddressRange, Family, family_of, parse_address
 from maglev.base.selector import LabelSelector
 from maglev.protocol.announcing import Announcers
 from maglev.protocol.roster import AnnouncedRanges, BgpPeer, Roster, RosterNode, Rule, Withdrawal
@@ -18,13 +18,9 @@ EXCLUDE_LABEL = "node.kubernetes.io/exclude-from-external-load-balancers"
 def announced_ranges(
     cluster: WatchedCluster, held: Iterable[str], published: Roster
 ) -> tuple[AnnouncedRanges, ...]:
-    """An address that is held keeps its rules when its pool is deleted, narrowed or spoilt."""
+    """A service's address keeps its rules when its pool is deleted, narrowed or made invalid."""
     pools = [pool.spec for _, pool in sorted(cluster.pools.items.items()) if isinstance(pool.spec, PoolSpec)]
-    entries = [
-        AnnouncedRanges(addresses=pool.addresses, rules=tuple(map(Rule.of, pool.announcements)))
-        for pool in pools
-        if pool.announcements
-    ]
+    entries = [entry for pool in pools for entry in _entries_of(pool)]
     if tuple(entries) == published.announced:
         return published.announced
     spans: list[AddressRange] = [span for pool in pools for span in pool.ranges]
@@ -39,18 +35,23 @@ def announced_ranges(
     return (*entries, *(AnnouncedRanges(addresses=tuple(listed), rules=rules) for rules, listed in kept))
 
 
-def bgp_peers(cluster: WatchedCluster, published: Roster) -> tuple[tuple[BgpPeer, ...], tuple[BgpPeer, ...]]:
-    """A roster's `bgp_peers` and `newer_bgp_peers`. A refused edit leaves the last good spec in force."""
-    before = published.peers_in_force
-    peers = [
+def _entries_of(pool: PoolSpec) -> Iterator[AnnouncedRanges]:
+    """If some announcement is for one IP family, each family's ranges are listed with their own rules."""
+    is_split = any(each.ip_family for each in pool.announcements)
+    for family in Family if is_split else (None,):
+        addresses = tuple(text for text in pool.addresses if family in (None, family_of(text)))
+        rules = tuple(Rule.of(each) for each in pool.announcements if each.ip_family in (None, family))
+        if addresses and rules:
+            yield AnnouncedRanges(addresses=addresses, rules=rules)
+
+
+def bgp_peers(cluster: WatchedCluster, published: Roster) -> tuple[BgpPeer, ...]:
+    """A refused edit leaves the last good spec in force."""
+    before = published.peers_by_name
+    return tuple(
         BgpPeer.of(name, peer.spec) if isinstance(peer.spec, PeerSpec) else before[name]
         for name, peer in sorted(cluster.bgp_peers.items.items())
         if isinstance(peer.spec, PeerSpec) or name in before
-    ]
-    suitable = {peer.name: peer for peer in (*published.bgp_peers, *peers) if peer.suits_first_release}
-    return (
-        tuple(suitable[peer.name] for peer in peers if peer.name in suitable),
-        tuple(peer for peer in peers if not peer.suits_first_release),
     )
 
 
@@ -73,7 +74,7 @@ def withdrawal_of(node: NodeView, *, ignore_exclude_label: bool) -> Withdrawal |
 
 
 def is_impaired(state: NodeState | None, published: RosterNode | None) -> bool:
-    """A new leader keeps its predecessor's verdict until the node reports that all is well."""
+    """A node that the roster calls impaired stays so until it reports no problem, even to a new leader."""
     if state and state.is_answering and state.reading and not state.reading.report.problems:
         return False
     return bool(state and (state.silent or state.troubled)) or bool(published and published.impaired)

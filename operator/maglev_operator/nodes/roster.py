@@ -90,8 +90,8 @@ class RosterKeeper:
         members = self._members(known, answering)
         held = (address for each in self._sets.items.values() if each.spec for address in each.spec.addresses)
         announced = announcements.announced_ranges(self._cluster, held, published or Roster())
-        peers, newer_peers = announcements.bgp_peers(self._cluster, published or Roster())
-        keys = announcements.label_keys(announced, peers + newer_peers)
+        peers = announcements.bgp_peers(self._cluster, published or Roster())
+        keys = announcements.label_keys(announced, peers)
         isolated = self._isolated(known, answering)
         has_layer2 = any(rule.type is AnnouncementType.L2 for each in announced for rule in each.rules)
         nodes = tuple(
@@ -105,7 +105,7 @@ class RosterKeeper:
             )
             for node in members
         )
-        roster = Roster(nodes=nodes, announced=announced, bgp_peers=peers, newer_bgp_peers=newer_peers)
+        roster = Roster(nodes=nodes, announced=announced, bgp_peers=peers)
         if roster != published:
             await self._write(config_map, roster)
         self._reports.set_roster(roster)

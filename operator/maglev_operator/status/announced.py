@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from maglev.api.backendset import BackendSet
 from maglev.api.pool import AnnouncementType
 from maglev.api.status import Condition, ConditionType, SessionState
-from maglev.base.addresses import AddressRange
+from maglev.base.addresses import AddressRange, family_of
 from maglev.base.problems import Problem
 from maglev.protocol.announcing import Announcers, Origins, answers_on, origins_of
+from maglev.protocol.report import SessionReport
 from maglev.protocol.roster import Rule, Withdrawal
 from maglev_operator.nodes.announcements import EXCLUDE_LABEL
 from maglev_operator.nodes.reports import NodeState
@@ -95,10 +96,17 @@ class _Announcers:
             for session in self._reports[name].sessions
             if session.peer in names
         ]
-        if count := len({name for name, session in sessions if session.state is SessionState.ESTABLISHED}):
+        if count := len({name for name, session in sessions if self._is_carried_by(session)}):
             return f"by BGP from {count} node{'s' * (count > 1)}"
         waited_for = some(sorted({session.peer for _, session in sessions} or set().union(*peers)))
-        return Problem("NoSession", f"no BGP session is up: see the status of the MaglevBGPPeer {waited_for}")
+        cure = f"see the status of the MaglevBGPPeer {waited_for}"
+        return Problem("NoSession", f"no BGP session is up for {family_of(self._address)}: {cure}")
+
+    def _is_carried_by(self, session: SessionReport) -> bool:
+        families = session.families
+        if families is None:
+            families = self._announcers.roster.peers_by_name[session.peer].default_families
+        return session.state is SessionState.ESTABLISHED and family_of(self._address) in families
 
     def _why_no_node(self, rules: list[Rule]) -> Problem:
         nodes = [node for rule in rules for node in self._announcers.selected(rule, self._address).values()]

@@ -43,7 +43,7 @@ class PeerStatusWriter:
         peer = self._peers.items.get(name)
         if peer is None:
             return
-        in_force = self._reports.roster.peers_in_force.get(name)
+        in_force = self._reports.roster.peers_by_name.get(name)
         refusal = peer.spec.problems if isinstance(peer.spec, Refused) else ()
         if in_force is None and not refusal:
             return
@@ -99,8 +99,6 @@ def _session_of(state: NodeState, peer: BgpPeer) -> NodeSession:
                 message=session.error,
             )
     message = str(state.error) if state.silent else "the node has yet to report the session"
-    if not state.silent and not peer.suits_first_release:
-        message += "; the first release's agent never will"
     return NodeSession(node=state.node.name, state=SessionState.UNKNOWN, message=message)
 
 
@@ -112,6 +110,8 @@ def _established(sessions: list[NodeSession], down: list[NodeSession]) -> Condit
         causes = conditions.some([f"Node {session.node}: {session.message}" for session in down], "; ")
         return conditions.condition(kind, False, "SessionDown", causes)
     message = "Every selected node has a session"
-    if unwatched := [session.node for session in sessions if _lacks_bfd(session)]:
-        message += f", but BFD is not up on {conditions.some(unwatched)}: see that the router runs it"
+    if without_bfd := [session.node for session in sessions if _lacks_bfd(session)]:
+        message += f", but BFD is not up on {conditions.some(without_bfd)}: see that the router runs it"
+    if partial := [f"Node {session.node}: {session.message}" for session in sessions if session.message]:
+        message += f". Some routes are not sent. {conditions.some(partial, '; ')}"
     return conditions.condition(kind, True, "Established", message)

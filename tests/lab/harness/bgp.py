@@ -23,9 +23,11 @@ COMMON = """
 router id 172.18.0.1;
 log stderr all;
 protocol device { }
+# Through these, the router finds the next hops that a multihop session gives it.
+protocol direct { ipv4; ipv6; }
 protocol bfd { interface "*" { interval 100 ms; }; multihop { interval 100 ms; }; }
-protocol kernel { ipv4 { export all; }; merge paths on; }
-protocol kernel { ipv6 { export all; }; merge paths on; }
+protocol kernel { ipv4 { export where source = RTS_BGP; }; merge paths on; }
+protocol kernel { ipv6 { export where source = RTS_BGP; }; merge paths on; }
 """
 
 
@@ -74,15 +76,19 @@ class Peering:
     def bird_pids(self, node: Node) -> list[int]:
         return _children(self.speaker_pid(node))
 
-    def next_hops(self, address: str) -> set[Node]:
-        """The nodes in the router's kernel route."""
+    def paths(self, address: str) -> list[dict[str, Any]]:
+        """Of the router's kernel route."""
         family = "-6" if ":" in address else "-4"
         routes = json.loads(self._lab.router.run("ip", family, "--json", "route", "show", address))
-        hops = [hop for route in routes for hop in route.get("nexthops", [route])]
+        return [hop for route in routes for hop in route.get("nexthops", [route])]
+
+    def next_hops(self, address: str) -> set[Node]:
+        """The nodes in the router's kernel route."""
+        paths = self.paths(address)
         return {
             node
             for node in self._lab.nodes
-            for hop in hops
+            for hop in paths
             if hop.get("gateway") in node.addresses or hop.get("dev") == node.port.name
         }
 
@@ -97,16 +103,25 @@ class Bgp(Peering):
     """With BIRD as the router."""
 
     def __init__(
-        self, lab: Lab, options: str = "", *, asn: int = ROUTER_ASN, more: str = "", released: bool = False
+        self,
+        lab: Lab,
+        options: str = "",
+        *,
+        asn: int = ROUTER_ASN,
+        more: str = "",
+        dual_stack: bool = False,
+        released: bool = False,
     ) -> None:
         """`options` go into each of the router's sessions, and `more` after them all."""
         super().__init__(lab)
         self._socket = lab.directory / "router.ctl"
+        channels = {family: f"{family} {{ import all; export none; }};" for family in ("ipv4", "ipv6")}
         sessions = (
             f"protocol bgp {family}_{node.number} {{ local {own} as {asn}; neighbor {address} as {NODE_ASN};"
-            f" passive; error wait time 1, 1; {options} {family} {{ import all; export none; }}; }}\n"
+            f" passive; error wait time 1, 1; {options}"
+            f" {' '.join(channels.values()) if dual_stack else channels[family]} }}\n"
             for node in lab.nodes
-            for family, own, address in zip(("ipv4", "ipv6"), ROUTER_ADDRESSES, node.addresses, strict=True)
+            for family, own, address in zip(channels, ROUTER_ADDRESSES, node.addresses, strict=True)
         )
         config = lab.directory / "router.conf"
         config.write_text(COMMON + "".join(sessions) + more)

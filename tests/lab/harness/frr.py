@@ -1,6 +1,7 @@
-"""Real FRR on the lab's router, with an unnumbered session on each node's link. The lab must be `routed`."""
+"""Real FRR on the lab's router."""
 
 import os
+from collections.abc import Sequence
 
 from devtools import tools
 from tests.lab.harness.bgp import ROUTER_ASN, Peering
@@ -30,8 +31,12 @@ mount -t tmpfs tmpfs /var/tmp
 
 
 class Frr(Peering):
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Lab, neighbours: Sequence[str] = ()) -> None:
+        """With no `neighbours`, each node's link has an unnumbered session, and the lab must be `routed`."""
         super().__init__(lab)
+        self._neighbours = neighbours or [
+            f"{node.port.name} interface peer-group nodes" for node in lab.nodes
+        ]
         groups = lab.directory / "group"
         groups.write_text("root:x:0:\nfrrvty:x:0:\n")
         lab.router.run("sh", "-ec", PREPARE, groups)
@@ -44,7 +49,7 @@ class Frr(Peering):
 
     def _start(self, daemon: str) -> None:
         lab, root = self._lab, tools.frr()
-        neighbours = "\n".join(f" neighbor {node.port.name} interface peer-group nodes" for node in lab.nodes)
+        neighbours = "\n".join(f" neighbor {each}" for each in self._neighbours)
         config = lab.directory / f"{daemon}.conf"
         config.write_text(CONFIGS[daemon].format(asn=ROUTER_ASN, neighbours=neighbours))
         libraries = (*root.glob("usr/lib/*-linux-*"), *root.glob("usr/lib/*-linux-*/frr"))
