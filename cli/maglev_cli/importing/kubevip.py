@@ -20,11 +20,11 @@ def holds_pools(data: Fields) -> bool:
 def read_kube_vip(data: Fields) -> list[Draft]:
     keys = _keys(data, *_POOL_PREFIXES)
     # Those that take nothing from the global pool.
-    own = sorted({_scope(key) for key in keys if _key_in_use(keys, _scope(key)) == key} - {_GLOBAL})
+    own = sorted({_scope(key) for key in keys if _key_in_use(data, _scope(key)) == key} - {_GLOBAL})
     skips_ends = _is_true(data, "skip-end-ips-in-cidr")
     pools = []
     for key in keys:
-        scope, in_use = _scope(key), _key_in_use(keys, _scope(key))
+        scope, in_use = _scope(key), _key_in_use(data, _scope(key))
         if not (addresses := _read_addresses(data, key, skips_ends=skips_ends)):
             continue
         if in_use != key:
@@ -41,7 +41,7 @@ def read_kube_vip(data: Fields) -> list[Draft]:
             announcements=[stated(type="L2", interfaces=[interface] * bool(interface))],
         )
         pools.append(Draft(key, data.nest(key, {}), spec))
-    _warn_of_the_rest(data, {_scope(pool.name) for pool in pools})
+    _warn_of_the_rest(data, {_GLOBAL, *(_scope(pool.name) for pool in pools)})
     if pools:
         data.note(
             "", "does not say how kube-vip announces. Layer 2 is assumed: for BGP, change `announcements`"
@@ -49,10 +49,10 @@ def read_kube_vip(data: Fields) -> list[Draft]:
     return pools
 
 
-def _key_in_use(keys: list[str], scope: str) -> str:
+def _key_in_use(data: Fields, scope: str) -> str:
     """In kube-vip's order, where even the global CIDR comes before a namespace's own range."""
     order = (prefix + each for prefix in _POOL_PREFIXES for each in (scope, _GLOBAL))
-    return next(key for key in order if key in keys)
+    return next(key for key in order if key in data.values)
 
 
 def _read_addresses(data: Fields, key: str, *, skips_ends: bool) -> list[str]:
@@ -78,7 +78,7 @@ def _warn_of_the_rest(data: Fields, scopes: set[str]) -> None:
         if _is_true(data, key):
             data.warn(key, "has no equal: only Services with the same maglev.lb/sharingKey share an address")
     for key in _keys(data, "interface-"):
-        if data.text(key) and _scope(key) not in {*scopes, _GLOBAL}:
+        if data.text(key) and _scope(key) not in scopes:
             data.warn(
                 key, "has no equal: interfaces belong to a pool, and this namespace has none of its own"
             )

@@ -1,6 +1,6 @@
 """Label selectors. MetalLB takes a list of which any may match, where our resources take one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from maglev.base.problems import Refused
 from maglev.base.selector import LabelSelector
@@ -35,10 +35,6 @@ def read_selector(fields: Fields) -> Spec:
 
 def read_selectors(fields: Fields, key: str) -> list[Spec]:
     return [read_selector(each) for each in fields.children(key)]
-
-
-def matches(selector: Spec, labels: Mapping[str, str]) -> bool:
-    return LabelSelector.parse(selector).matches(labels)
 
 
 def namespaces_named(names: Sequence[str], operator: str = "In") -> Spec:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from maglev.api.pool import PoolSpec, Sharing
 from maglev.base.addresses import Address, parse_address
 from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, OPTION_OF_ANNOTATION
-from maglev.planner.pools import is_avoided, lies_in
+from maglev.planner.pools import Pools, is_avoided
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.objects import Objects, Source
 from maglev_cli.importing.report import Draft
@@ -28,10 +28,11 @@ def check_services(objects: Objects, pools: list[tuple[Draft, PoolSpec]]) -> Non
         for address in _addresses_to_keep(service):
             holders[address].append(service)
 
+    drafts = {draft.name: draft for draft, _ in pools}
+    specs = Pools({draft.name: spec for draft, spec in pools})
     for address, services in holders.items():
-        having = [
-            (draft, pool) for draft, pool in pools if lies_in(address, pool) and not is_avoided(address, pool)
-        ]
+        names = [name for name in specs.having([address]) if not is_avoided(address, specs[name])]
+        having = [(drafts[name], specs[name]) for name in names]
         for service in services:
             if not any(_admits(pool, service, namespaces) for _, pool in having):
                 cause = (

@@ -10,7 +10,7 @@ from maglev.api.kinds import API_VERSION
 from maglev.api.pool import PoolSpec
 from maglev.base.problems import Refused
 from maglev.base.schema import ObjectName, SpecModel
-from maglev.planner.pools import overlaps_of
+from maglev.planner.pools import Pools, overlaps_of
 from maglev_cli.importing.cilium import read_cilium
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.files import Documents
@@ -95,7 +95,7 @@ def _validate(drafts: list[Draft], kind: str, model: type[M]) -> list[tuple[Draf
 
 
 def _warn_of_overlaps(pools: list[tuple[Draft, PoolSpec]]) -> None:
-    specs = {draft.name: spec for draft, spec in pools}
+    specs = Pools({draft.name: spec for draft, spec in pools})
     for draft, _ in pools:
         for problem in overlaps_of(draft.name, specs):
             draft.origin.warn("", problem.message)

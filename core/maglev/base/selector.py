@@ -48,3 +48,11 @@ class LabelSelector(SpecModel):
         return all(labels.get(key) == value for key, value in self.match_labels.items()) and all(
             requirement.matches(labels) for requirement in self.match_expressions
         )
+
+    def needed_labels(self) -> set[tuple[str, str]]:
+        """Whatever it matches has one of these keys and values. Empty if it asks for no value."""
+        choices = [{label} for label in self.match_labels.items()]
+        for each in self.match_expressions:
+            if each.operator == "In":
+                choices.append({(each.key, value) for value in each.values})
+        return min(choices, key=len, default=set())

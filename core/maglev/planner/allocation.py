@@ -9,9 +9,10 @@ from maglev.api.options import Protocol
 from maglev.api.pool import PoolSpec, Sharing
 from maglev.api.service import ServiceSpec
 from maglev.base.addresses import Address, Family, family_of, parse_address
+from maglev.base.listing import first_few
 from maglev.base.problems import Problem, Refused
 from maglev.base.spans import Span, first_common, merged, span_text
-from maglev.planner.pools import in_order, is_avoided, lies_in, size_of
+from maglev.planner.pools import Pools, is_avoided, lies_in, size_of
 
 WAITING_FOR_POOL = "WaitingForPool"
 ADDRESS_IN_USE, PORT_IN_USE, NO_POOL = "AddressInUse", "PortInUse", "NoPool"
@@ -80,7 +81,7 @@ class Outsider:
 
 class Allocator:
     def __init__(self) -> None:
-        self.pools: dict[str, PoolSpec] = {}
+        self.pools = Pools()
         self.outsiders: dict[str, Outsider] = {}
         # Rises whenever a holding changes.
         self.revision = 0
@@ -128,8 +129,7 @@ class Allocator:
         return any(held.common_port(holding) for held in others)
 
     def pools_of(self, addresses: Iterable[str]) -> list[str]:
-        parsed = [parse_address(address) for address in addresses]
-        return [name for name in sorted(self.pools) if any(lies_in(a, self.pools[name]) for a in parsed)]
+        return self.pools.having(map(parse_address, addresses))
 
     def usage(self, pool: PoolSpec) -> tuple[int, int, int]:
         """How many addresses are assigned, how many are free, and how many services hold one."""
@@ -146,8 +146,7 @@ class Allocator:
 
     def _assign(self, request: Request, family: Family, beside: Sequence[str]) -> str:
         """`beside` are the other addresses that the service is to have."""
-        pools = self._pools_to_assign_from(request)
-        for address in self._favourites(request, pools):
+        for address in self._favourites(request):
             if family_of(address) == family and not self._objection(request, address, beside):
                 return address
         for address in request.former_addresses if request.waits_for_pool else ():
@@ -155,13 +154,13 @@ class Allocator:
                 message = f"no MaglevPool has its former address {address}: it will soon take another"
                 raise Refused(Problem(WAITING_FOR_POOL, message))
         limit = None
-        for name, pool in pools.items():
-            free = next((a for a in self._unheld(pool, family) if a not in self.outsiders), None)
+        for name in self._pools_to_assign_from(request):
+            free = next((a for a in self._unheld(self.pools[name], family) if a not in self.outsiders), None)
             if free and not (limit := self._limit_objection(request, name, [*beside, free])):
                 return free
-        raise Refused(limit or self._why_none_is_free(request, pools, family))
+        raise Refused(limit or self._why_none_is_free(request, family))
 
-    def _favourites(self, request: Request, pools: Mapping[str, PoolSpec]) -> Iterator[str]:
+    def _favourites(self, request: Request) -> Iterator[str]:
         held = sorted(self._held_by(request.owner))
         # A new port that a sharer uses is an error to show, not a reason to move.
         for address in held:
@@ -171,9 +170,10 @@ class Allocator:
                 yield address
         yield from request.former_addresses
         if key := request.spec.sharing_key:
+            pools = set(self._pools_to_assign_from(request))
             for owner in sorted(self._holdings, key=lambda each: (not request.is_beside(each), each)):
                 shared = (a for h in self._holdings[owner] if h.sharing_key == key for a in h.addresses)
-                yield from (a for a in sorted(shared) if pools.keys() & set(self.pools_of([a])))
+                yield from (a for a in sorted(shared) if not pools.isdisjoint(self.pools_of([a])))
 
     def _objection(self, request: Request, address: str, beside: Sequence[str]) -> Problem | None:
         if self._is_outside_named_pool(request, address):
@@ -245,15 +245,16 @@ class Allocator:
     def _is_shared_across_namespaces(self, address: str) -> bool:
         return {self.pools[name].sharing for name in self.pools_of([address])} == {Sharing.ACROSS_NAMESPACES}
 
-    def _why_none_is_free(self, request: Request, pools: Mapping[str, PoolSpec], family: Family) -> Problem:
+    def _why_none_is_free(self, request: Request, family: Family) -> Problem:
         named = request.spec.pool
         if named and named not in self.pools:
             return _missing_pool(named)
         if named and (closure := self._closure(request, named)):
             return closure
-        fitting = [name for name, pool in pools.items() if any(r.family == family for r in pool.ranges)]
+        pools = self._pools_to_assign_from(request)
+        fitting = [name for name in pools if any(r.family == family for r in self.pools[name].ranges)]
         if fitting:
-            message = f"no {family} address is free in {', '.join(fitting)}: free one, or widen the pool"
+            message = f"no {family} address is free in {first_few(fitting, 10)}: free one, or widen the pool"
             return Problem("PoolExhausted", message)
         if named:
             return Problem(NO_POOL, f"the pool {named} has no {family} addresses: add some", "spec.pool")
@@ -263,13 +264,10 @@ class Allocator:
         )
         return Problem(NO_POOL, message)
 
-    def _pools_to_assign_from(self, request: Request) -> dict[str, PoolSpec]:
+    def _pools_to_assign_from(self, request: Request) -> Iterator[str]:
         named = request.spec.pool
-        return {
-            name: self.pools[name]
-            for name in in_order(self.pools)
-            if (name == named if named else self.pools[name].auto_assign) and not self._closure(request, name)
-        }
+        names = [named] if named else self.pools.automatic(request.namespace_labels)
+        return (name for name in names if name in self.pools and not self._closure(request, name))
 
     def _closure(self, request: Request, name: str) -> Problem | None:
         pool = self.pools[name]

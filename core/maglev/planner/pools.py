@@ -1,14 +1,67 @@
 """The addresses that pools have. One that two have counts in the pool whose name sorts first."""
 
+import heapq
+from collections import UserDict, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import IPv4Network, IPv6Network
+from operator import itemgetter
 
 from maglev.api.options import DeliveryMode
 from maglev.api.pool import PoolSpec
 from maglev.api.service import ServiceSpec
 from maglev.base.addresses import Address, AddressRange, Family, parse_address, parse_network
 from maglev.base.problems import Problem, Refused
-from maglev.base.spans import merged
+from maglev.base.spans import Span, SpanTree, merged
+
+# For one pool. Else a range that is copied into every pool would give a warning for each pair of them.
+_MOST_OVERLAPS_TOLD = 10
+
+
+class Pools(UserDict[str, PoolSpec]):
+    """Pools by name, which can also be looked up by address and by namespace."""
+
+    _built: "_Index | None" = None
+
+    def __setitem__(self, name: str, pool: PoolSpec) -> None:
+        self.data[name], self._built = pool, None
+
+    def __delitem__(self, name: str) -> None:
+        del self.data[name]
+        self._built = None
+
+    def having(self, addresses: Iterable[Address]) -> list[str]:
+        """The names of those that have any of the addresses, sorted."""
+        return sorted({name for each in addresses for name, _ in self.overlapping(AddressRange(each, each))})
+
+    def overlapping(self, span: AddressRange) -> Iterator[tuple[str, AddressRange]]:
+        """Each range that shares an address with this one, and its pool's name."""
+        tree = self._index.ranges.get(span.family)
+        return tree.overlapping(int(span.first), int(span.last)) if tree else iter(())
+
+    def automatic(self, namespace_labels: Mapping[str, str]) -> Iterator[str]:
+        """Those with autoAssign whose namespaceSelector may match, in the order of assignment."""
+        lists = (self._index.automatic.get(label, ()) for label in (None, *namespace_labels.items()))
+        return (name for _, name in heapq.merge(*lists))
+
+    @property
+    def _index(self) -> "_Index":
+        self._built = self._built or _Index(self.data)
+        return self._built
+
+
+class _Index:
+    def __init__(self, pools: Mapping[str, PoolSpec]) -> None:
+        # Each pool's rank and name, under the labels of which a namespace needs one, or else under None.
+        self.automatic: dict[tuple[str, str] | None, list[tuple[int, str]]] = defaultdict(list)
+        entries: dict[Family, list[tuple[Span, tuple[str, AddressRange]]]] = defaultdict(list)
+        in_order = sorted(pools, key=lambda name: (pools[name].priority is None, pools[name].priority, name))
+        for rank, name in enumerate(in_order):
+            for span in pools[name].ranges:
+                entries[span.family].append(((int(span.first), int(span.last)), (name, span)))
+            if pools[name].auto_assign:
+                for label in pools[name].namespace_selector.needed_labels() or (None,):
+                    self.automatic[label].append((rank, name))
+        self.ranges = {family: SpanTree(sorted(each, key=itemgetter(0))) for family, each in entries.items()}
 
 
 def lies_in(address: Address, pool: PoolSpec) -> bool:
@@ -30,15 +83,10 @@ def size_of(pool: PoolSpec) -> int:
     return size
 
 
-def in_order(pools: Mapping[str, PoolSpec]) -> list[str]:
-    """Their names, in the order in which addresses are assigned from them."""
-    return sorted(pools, key=lambda name: (pools[name].priority is None, pools[name].priority, name))
-
-
-def check_delivery(spec: ServiceSpec, addresses: Iterable[str], pools: Mapping[str, PoolSpec]) -> None:
+def check_delivery(spec: ServiceSpec, addresses: Iterable[str], pools: Pools) -> None:
     """Raises Refused unless every pool that has one of the addresses allows the spec's delivery."""
     for address in map(parse_address, addresses if spec.delivery is DeliveryMode.DIRECT else ()):
-        names = [name for name in sorted(pools) if lies_in(address, pools[name])]
+        names = pools.having([address])
         closed = [name for name in names if not pools[name].allow_direct_delivery]
         if closed or not names:
             whose = f"the pool {closed[0]} does not allow" if closed else f"no pool allows for {address}"
@@ -49,7 +97,7 @@ def check_delivery(spec: ServiceSpec, addresses: Iterable[str], pools: Mapping[s
             raise Refused(Problem("DeliveryNotAllowed", message, "spec.delivery"))
 
 
-def warnings_of(name: str, pools: Mapping[str, PoolSpec]) -> list[Problem]:
+def warnings_of(name: str, pools: Pools) -> list[Problem]:
     return [*overlaps_of(name, pools), *_host_bits_in(pools[name]), *_wide_aggregates_in(pools[name])]
 
 
@@ -86,23 +134,26 @@ def _prefixes_beyond(pool: PoolSpec, family: Family, length: int) -> Iterator[IP
                 yield prefix
 
 
-def overlaps_of(name: str, pools: Mapping[str, PoolSpec]) -> list[Problem]:
-    problems = []
-    for other in sorted(pools.keys() - {name}):
-        pairs = ((own, theirs) for own in pools[name].ranges for theirs in pools[other].ranges)
-        if shared := next(filter(None, (_common(*pair) for pair in pairs)), None):
-            message = (
-                f"the pools {min(name, other)} and {max(name, other)} both have {shared}, so the "
-                "selectors and announcements of both apply to it: give each address to one pool"
-            )
-            problems.append(Problem("PoolsOverlap", message, "spec.addresses"))
-    return problems
+def overlaps_of(name: str, pools: Pools) -> Iterator[Problem]:
+    shared: dict[str, AddressRange | None] = {}
+    pairs = ((span, *found) for span in pools[name].ranges for found in pools.overlapping(span))
+    for own, other, theirs in pairs:
+        if other != name:
+            shared.setdefault(other, _common(own, theirs))
+            if len(shared) == _MOST_OVERLAPS_TOLD:
+                break
+    for other in sorted(shared):
+        message = (
+            f"the pools {min(name, other)} and {max(name, other)} both have {shared[other]}, so the "
+            "selectors and announcements of both apply to it: give each address to one pool"
+        )
+        yield Problem("PoolsOverlap", message, "spec.addresses")
 
 
-def counted_part(name: str, pools: Mapping[str, PoolSpec]) -> PoolSpec:
+def counted_part(name: str, pools: Pools) -> PoolSpec:
     """The pool without the addresses that count in another."""
     pool, spans = pools[name], list(pools[name].ranges)
-    for taken in (span for other in pools if other < name for span in pools[other].ranges):
+    for taken in (span for own in pool.ranges for other, span in pools.overlapping(own) if other < name):
         spans = list(_without(spans, taken))
     return PoolSpec.model_construct(
         addresses=tuple(map(str, spans)), avoid_edge_addresses=pool.avoid_edge_addresses

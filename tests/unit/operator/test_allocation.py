@@ -5,14 +5,15 @@ import pytest
 from maglev.api.backendset import Port
 from maglev.api.pool import PoolSpec
 from maglev.api.service import ServiceSpec
-from maglev.base.addresses import Family
+from maglev.base.addresses import Family, parse_address
 from maglev.base.problems import Refused
 from maglev.planner.allocation import Allocator, Outsider, Request
+from maglev.planner.pools import Pools, lies_in
 
 
 def allocator(**pools):
     made = Allocator()
-    made.pools = {name: PoolSpec.parse(spec) for name, spec in pools.items()}
+    made.pools.update({name: PoolSpec.parse(spec) for name, spec in pools.items()})
     return made
 
 
@@ -200,3 +201,14 @@ def test_namespaces_share_an_address_only_where_the_pool_allows_it():
     book.pools = allocator(main={"addresses": ["192.0.2.1"]}).pools
     assert grant(book, "y/b", sharingKey="k", port=81) == "192.0.2.1"
     assert refusal(book, "z/c", addresses=["192.0.2.1"], sharingKey="k", port=82) == "AddressInUse"
+
+
+def test_the_index_of_pools_finds_what_a_search_of_all_does_as_they_change():
+    chance, pools = random.Random(1), Pools()
+    for _ in range(200):
+        name, prefix = f"p{chance.randrange(20)}", chance.choice(["192.0.2.", "2001:db8::"])
+        if pools.pop(name, None) is None:
+            ends = (sorted(chance.sample(range(1, 60), 2)) for _ in range(2))
+            pools[name] = PoolSpec(addresses=tuple(f"{prefix}{a}-{prefix}{b}" for a, b in ends))
+        address = parse_address(f"{prefix}{chance.randrange(1, 60)}")
+        assert pools.having([address]) == sorted(each for each in pools if lies_in(address, pools[each]))

@@ -6,7 +6,7 @@ from maglev_cli.importing.metallb.advertisements import read_bgp, read_community
 from maglev_cli.importing.metallb.configmap import read_config
 from maglev_cli.importing.metallb.definitions import Definitions
 from maglev_cli.importing.metallb.peers import read_peer, read_profile
-from maglev_cli.importing.metallb.pools import chosen_pools, read_pools
+from maglev_cli.importing.metallb.pools import PoolChoice, read_pools
 from maglev_cli.importing.objects import Objects
 from maglev_cli.importing.passwords import Passwords
 from maglev_cli.importing.report import Draft, Spec
@@ -45,14 +45,14 @@ def _read_resources(objects: Objects, passwords: Passwords) -> tuple[list[Draft]
 
     sources = objects.of_kind("IPAddressPool")
     pools = read_pools(sources)
-    labelled = [(pool, source.labels) for pool, source in zip(pools, sources, strict=True)]
+    choice = PoolChoice(pools, sources)
     for kind in ("L2Advertisement", "BGPAdvertisement"):
         for source in objects.of_kind(kind):
             spec = source.body.child("spec")
             announcements = (
                 read_l2(spec) if kind == "L2Advertisement" else read_bgp(spec, aliases, peer_names)
             )
-            for pool in chosen_pools(spec, labelled):
+            for pool in choice.of(spec):
                 pool.announce(announcements)
     for pool in pools:
         if "announcements" not in pool.spec:

@@ -1,12 +1,15 @@
 """IPAddressPool, and which pools an advertisement is for."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import chain
 
+from maglev.base.selector import LabelSelector
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.objects import Source
 from maglev_cli.importing.ranges import plain_range
 from maglev_cli.importing.report import Draft, Spec, stated
-from maglev_cli.importing.selectors import fewest, matches, namespaces_named, read_selectors
+from maglev_cli.importing.selectors import fewest, namespaces_named, read_selectors
 
 
 def read_addresses(spec: Fields) -> Spec:
@@ -34,20 +37,38 @@ def read_pools(sources: Sequence[Source]) -> list[Draft]:
     return pools
 
 
-def chosen_pools(advertisement: Fields, pools: Sequence[tuple[Draft, Mapping[str, str]]]) -> list[Draft]:
-    """Of pools with their labels, those that it names or selects. If it does neither, all."""
-    names = advertisement.each("ipAddressPools", str)
-    selectors = read_selectors(advertisement, "ipAddressPoolSelectors")
-    if not names and not selectors:
-        if not pools:
-            advertisement.warn("ipAddressPools", "is empty, for all pools, but there is no IPAddressPool")
-        return [pool for pool, _ in pools]
-    for name in sorted(set(names) - {pool.name for pool, _ in pools}):
-        advertisement.warn("ipAddressPools", f"there is no IPAddressPool {name} to announce")
-    selected = {pool.name for pool, labels in pools if any(matches(each, labels) for each in selectors)}
-    if selectors and not selected:
-        advertisement.warn("ipAddressPoolSelectors", "selects no IPAddressPool")
-    return [pool for pool, _ in pools if pool.name in selected or pool.name in names]
+class PoolChoice:
+    """Finds the pools that an advertisement names or selects, without going through all the others."""
+
+    def __init__(self, pools: Sequence[Draft], sources: Sequence[Source]) -> None:
+        self._pools = pools
+        self._labels = [source.labels for source in sources]
+        # Places in `pools`, under each one's name and under each of its labels.
+        self._places: dict[str | tuple[str, str], list[int]] = defaultdict(list)
+        for place, source in enumerate(sources):
+            self._places[source.name].append(place)
+            for label in source.labels.items():
+                self._places[label].append(place)
+
+    def of(self, advertisement: Fields) -> Sequence[Draft]:
+        """All, if it neither names nor selects any."""
+        names = advertisement.each("ipAddressPools", str)
+        selectors = read_selectors(advertisement, "ipAddressPoolSelectors")
+        if not names and not selectors:
+            if not self._pools:
+                advertisement.warn("ipAddressPools", "is empty, for all pools, but there is no IPAddressPool")
+            return self._pools
+        for name in sorted({name for name in names if not self._places[name]}):
+            advertisement.warn("ipAddressPools", f"there is no IPAddressPool {name} to announce")
+        selected = {place for each in selectors for place in self._selected(LabelSelector.parse(each))}
+        if selectors and not selected:
+            advertisement.warn("ipAddressPoolSelectors", "selects no IPAddressPool")
+        return [self._pools[place] for place in selected.union(*(self._places[name] for name in names))]
+
+    def _selected(self, selector: LabelSelector) -> list[int]:
+        groups: list[Sequence[int]] = [self._places[label] for label in selector.needed_labels()]
+        places = chain(*groups) if groups else range(len(self._pools))
+        return [place for place in places if selector.matches(self._labels[place])]
 
 
 def _read_allocation(allocation: Fields) -> Spec:

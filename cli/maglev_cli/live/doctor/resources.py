@@ -6,7 +6,7 @@ from maglev.api.pool import AnnouncementType, PoolSpec
 from maglev.api.status import ConditionType, ServiceStatus
 from maglev.base.addresses import AddressRange
 from maglev.base.problems import Refused
-from maglev.planner.pools import warnings_of
+from maglev.planner.pools import Pools, warnings_of
 from maglev_cli.live.doctor.findings import Finding, Level, fault, ok, warning
 from maglev_cli.live.units import some
 from maglev_kube.resources import Object, key_of
@@ -19,7 +19,7 @@ _OF_NODES = ("NodeUnreachable", "NodeStale", "NodeWarning", "NodeFailed", "Pendi
 
 def diagnose_pools(objects: Sequence[Object], subnets: Set[str]) -> Iterator[Finding]:
     """`subnets` are those of the nodes' uplinks."""
-    pools = {}
+    pools = Pools()
     for each in objects:
         try:
             pools[key_of(each)] = PoolSpec.parse(each.get("spec"))
