@@ -3,8 +3,6 @@
 import re
 from collections.abc import Iterable
 
-import yaml
-
 from maglev_cli.offline.documents import parse_documents, read_documents
 from maglev_cli.output import CommandError
 
@@ -25,8 +23,8 @@ def read_files(arguments: Iterable[str]) -> Documents:
 def read_embedded(text: str) -> list[object]:
     """The documents in a ConfigMap's value. Raises ValueError."""
     try:
-        return [document for document in parse_documents(text) if document is not None]
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        return parse_documents(text.encode())
+    except ValueError as error:
         raise ValueError(_without_values(str(error))) from None
 
 

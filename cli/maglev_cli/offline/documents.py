@@ -3,29 +3,22 @@
 import codecs
 import json
 import re
+import shlex
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
 
 import yaml
 
+from maglev_cli.offline.yaml_loader import load_all, whole_if_possible
 from maglev_cli.output import CommandError
 
-if TYPE_CHECKING:
-    from yaml import SafeLoader
-else:
-    SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-
 MAX_FILE_BYTES = 256 * 2**20
-# How many values aliases may add to a document.
-MAX_EXPANSION = 2_000_000
 
 _SUFFIXES = (".yaml", ".yml", ".json")
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"} | {
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_KUSTOMIZE_FILES = ("kustomization.yaml", "kustomization.yml", "Kustomization")
+_KUSTOMIZE_GROUP = "kustomize.config.k8s.io/"
 _HINTS = {
     "\t": "indent with spaces, not tabs",
     "\xa0": "replace the no-break space with a plain one",
@@ -33,26 +26,9 @@ _HINTS = {
     "// ": "comments start with #, and JSON has none",
     "{{": "render the template first",
 }
+# A bracket, after any byte-order mark and white space, in UTF-8 or UTF-16.
+_START_OF_JSON = re.compile(rb"[\s\x00\xef\xbb\xbf\xfe\xff]*[{\[]")
 _SPACE = re.compile(r"\s*")
-
-
-class _Loader(SafeLoader):
-    """Like kubectl, keeps as text dates, `=` and base-60 numbers, which an IPv6 address can resemble."""
-
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
-        first: [entry for entry in entries if not entry[0].endswith((":timestamp", ":value"))]
-        for first, entries in SafeLoader.yaml_implicit_resolvers.items()
-    }
-
-    def construct_whole_number(self, node: yaml.ScalarNode) -> int | str:
-        return str(node.value) if ":" in node.value else self.construct_yaml_int(node)
-
-    def construct_fraction(self, node: yaml.ScalarNode) -> int | float | str:
-        return str(node.value) if ":" in node.value else _number(self.construct_yaml_float(node))
-
-
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole_number)
-_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_fraction)
 
 
 def read_documents(argument: str) -> Iterator[tuple[str, object]]:
@@ -66,17 +42,32 @@ def read_documents(argument: str) -> Iterator[tuple[str, object]]:
         raise CommandError(f"{error.filename or argument}: {error.strerror}") from None
     for name, content in files:
         try:
-            yield from (
-                (name, document) for document in parse_documents(_decode(content)) if document is not None
-            )
-        except (yaml.YAMLError, ValueError, RecursionError) as error:
+            documents = parse_documents(content)
+        except ValueError as error:
             raise CommandError(f"{name}: {' '.join(str(error).split())}") from None
+        for document in documents:
+            if isinstance(document, dict) and str(document.get("apiVersion")).startswith(_KUSTOMIZE_GROUP):
+                raise _not_rendered(name, Path(name).parent)
+            yield name, document
 
 
 def _files_at(path: Path) -> list[Path]:
-    if path.is_dir():
-        return sorted(each for each in path.iterdir() if each.suffix in _SUFFIXES and each.is_file())
-    return [path]
+    if not path.is_dir():
+        if path.name in _KUSTOMIZE_FILES and path.exists():
+            raise _not_rendered(str(path), path.parent)
+        return [path]
+    files = sorted(each for each in path.iterdir() if each.suffix in _SUFFIXES and each.is_file())
+    # The top of a tree often has only folders, such as base/ and overlays/production/.
+    for depth in ("",) if files else ("", "*/*/", "*/"):
+        if found := sorted(each for name in _KUSTOMIZE_FILES for each in path.glob(depth + name)):
+            raise _not_rendered(str(path), found[0].parent)
+    return files
+
+
+def _not_rendered(name: str, directory: Path) -> CommandError:
+    """Read as they are, its files would lack their patches, their namespace and their bases."""
+    command = shlex.join(["kubectl", "kustomize", str(directory)])
+    return CommandError(f"{name}: is for Kustomize: pipe in the output of `{command}`, with - as the file")
 
 
 def _read_file(path: Path) -> bytes:
@@ -84,43 +75,41 @@ def _read_file(path: Path) -> bytes:
         return file.read(MAX_FILE_BYTES + 1)
 
 
-def _decode(content: bytes) -> str:
+def parse_documents(content: bytes) -> list[object]:
+    """Those that are not empty. Raises ValueError."""
     if len(content) > MAX_FILE_BYTES:
         raise ValueError(f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line}: is not {encoding.upper()} text: save the file as UTF-8") from None
-    if "\0" in text:
-        raise ValueError("is not YAML or JSON text: save the file as UTF-8")
     # Files that were joined with `cat` have a byte-order mark at each seam.
-    return re.sub("(?m)^\ufeff", "", text)
-
-
-def parse_documents(text: str) -> list[object]:
-    if not text.lstrip().startswith(("{", "[")):
-        try:
-            return list(_parse_yaml(text))
-        except yaml.MarkedYAMLError as error:
-            raise ValueError(_explain(error, text)) from None
+    content = content.replace(b"\n" + codecs.BOM_UTF8, b"\n")
     try:
-        return list(_parse_json(text))
+        documents = _parse_json_or_flow(content) if _START_OF_JSON.match(content) else load_all(content)
+    except yaml.MarkedYAMLError as error:
+        raise ValueError(_explain(error, content)) from None
+    except yaml.reader.ReaderError as error:
+        line = content.count(b"\n", 0, error.position) + 1
+        raise ValueError(f"line {line}: is not text ({error.reason}): save the file as UTF-8") from None
+    except RecursionError:
+        raise ValueError("is nested too deeply") from None
+    return [document for document in documents if document is not None]
+
+
+def _parse_json_or_flow(content: bytes) -> list[object]:
+    """YAML in flow style starts as JSON does."""
+    try:
+        return list(_parse_json(content.decode(json.detect_encoding(content))))
+    except UnicodeDecodeError:
+        return load_all(content)
     except json.JSONDecodeError as error:
-        try:
-            return list(_parse_yaml(text))
-        except yaml.YAMLError:
-            raise ValueError(
-                f"line {error.lineno}, column {error.colno}: invalid JSON: {error.msg}"
-            ) from None
+        with suppress(yaml.YAMLError):
+            return load_all(content)
+        raise ValueError(f"line {error.lineno}, column {error.colno}: invalid JSON: {error.msg}") from None
 
 
-def _explain(error: yaml.MarkedYAMLError, text: str) -> str:
+def _explain(error: yaml.MarkedYAMLError, content: bytes) -> str:
     if not (mark := error.problem_mark):
         return f"invalid YAML: {error.problem}"
-    nearby = text.split("\n")[max(0, mark.line - 1) : mark.line + 1]
-    hints = [hint for sign, hint in _HINTS.items() if any(sign in line for line in nearby)]
+    nearby = b"\n".join(content.split(b"\n")[max(0, mark.line - 1) : mark.line + 1])
+    hints = [hint for sign, hint in _HINTS.items() if sign.encode() in nearby]
     return "; ".join(
         [f"line {mark.line + 1}, column {mark.column + 1}: invalid YAML: {error.problem}", *hints]
     )
@@ -128,7 +117,9 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> str:
 
 def _parse_json(text: str) -> Iterator[object]:
     """One value after another, as `jq` prints them."""
-    decoder = json.JSONDecoder(object_pairs_hook=_unique_keys, parse_float=lambda each: _number(float(each)))
+    decoder = json.JSONDecoder(
+        object_pairs_hook=_unique_keys, parse_float=lambda each: whole_if_possible(float(each))
+    )
     position = 0
     while (space := _SPACE.match(text, position)) and space.end() < len(text):
         document, position = decoder.raw_decode(text, space.end())
@@ -143,38 +134,3 @@ def _unique_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
                 raise ValueError(f"the key {key!r} is given twice")
             seen.add(key)
     return mapping
-
-
-def _number(value: float) -> int | float:
-    """The API server takes 80.0 for 80."""
-    return int(value) if value.is_integer() else value
-
-
-def _parse_yaml(text: str) -> Iterator[object]:
-    loader = _Loader(text)
-    while loader.check_node():
-        if node := loader.get_node():
-            sizes: dict[yaml.Node, int] = {}
-            if _check_node(node, sizes) - len(sizes) > MAX_EXPANSION:
-                raise ValueError(f"line {node.start_mark.line + 1}: aliases add over {MAX_EXPANSION} values")
-            yield loader.construct_document(node)
-
-
-def _check_node(node: yaml.Node, sizes: dict[yaml.Node, int]) -> int:
-    """Refuses a key given twice, of which one would be lost. Returns the size with aliases expanded."""
-    if node not in sizes:
-        # An alias to a node from within it never ends.
-        sizes[node] = 2 * MAX_EXPANSION
-        children = node.value if isinstance(node, yaml.SequenceNode) else []
-        if isinstance(node, yaml.MappingNode):
-            children, seen = [value for _, value in node.value], set()
-            for key, _ in node.value:
-                if isinstance(key, yaml.ScalarNode) and key.value != "<<":
-                    if key.value in seen:
-                        hint = "; is a `---` missing?" if key.value in ("apiVersion", "kind") else ""
-                        raise ValueError(
-                            f"line {key.start_mark.line + 1}: the key {key.value!r} is given twice{hint}"
-                        )
-                    seen.add(key.value)
-        sizes[node] = 1 + sum(_check_node(child, sizes) for child in children)
-    return sizes[node]

@@ -7,6 +7,7 @@ import yaml
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from maglev_cli.offline.documents import parse_documents
 from tests.unit.cli.manifests import EXAMPLES, as_yaml, resource, web
 
 DOCUMENTS = web(1, 2, addresses=["203.0.113.10", "2001:0:1:2:3:4:5:6", "2001:db8::a"])
@@ -19,10 +20,17 @@ TYPED_LIST = {
 }
 OTHER_KINDS = [
     resource("Deployment", "web"),
+    resource("Kustomization", "web") | {"apiVersion": "kustomize.toolkit.fluxcd.io/v1"},
     resource("Service", "web") | {"apiVersion": "serving.knative.dev/v1"},
 ]
 ANCHORED = CLEAN.replace("  name: web\n", "  <<: {name: &name web}\n", 1).replace(
     "service: web", "service: *name"
+)
+ANCHORED_LIST = (
+    as_yaml([LISTED])
+    .decode()
+    .replace("  metadata:\n    name: web\n", "  metadata: &m {name: web}\n", 1)
+    .replace("  metadata:\n    name: web\n", "  metadata: {<<: [*m]}\n", 1)
 )
 ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
@@ -37,11 +45,13 @@ SAME = {
     "address in capitals": CLEAN.replace("2001:db8::a", "2001:0DB8:0::A").encode(),
     "address like a base-60 number": CLEAN.replace("'", "").encode(),
     "anchors": ANCHORED.encode(),
+    "anchors across a list's items": ANCHORED_LIST.encode(),
     "80.0": CLEAN.replace("port: 80\n", "port: 80.0\n").encode(),
     "flow style": yaml.safe_dump_all(DOCUMENTS, default_flow_style=True).encode(),
     "list": as_yaml([LISTED]),
     "typed list": as_yaml([DOCUMENTS[0], TYPED_LIST, DOCUMENTS[2]]),
     "json with tabs": json.dumps(LISTED, indent="\t").encode("utf-8-sig"),
+    "json in utf-16": json.dumps(LISTED).encode("utf-16"),
     "json stream": "\n".join(map(json.dumps, DOCUMENTS)).encode(),
     "json array": json.dumps(DOCUMENTS).encode(),
     "reversed": as_yaml(DOCUMENTS[::-1]),
@@ -56,8 +66,8 @@ REFUSED = {
     "line 1, column 20: invalid JSON": b'{"kind": "Service" "spec": {}}',
     "is a `---` missing?": CLEAN.replace("---\n", "").encode(),
     "the key 'kind' is given twice": b'{"kind": "Pod", "kind": "Node"}',
-    "line 2: is not UTF-8": b"\n# caf\xe9\n",
-    "is not YAML or JSON text": CLEAN.encode("utf-16-le"),
+    "line 2: is not text": b"\n# caf\xe9\n",
+    "save the file as UTF-8": CLEAN.encode("utf-16-le"),
     "is not a Kubernetes object": b"just words",
     "object web: kind: is required": CLEAN.replace("kind: MaglevService", "knid: MaglevService").encode(),
     "default/web: sepc: unknown field; did you mean spec?": CLEAN.replace("spec:", "sepc:", 1).encode(),
@@ -69,7 +79,7 @@ REFUSED = {
     "aliases add over": ALIAS_BOMB.encode(),
     "line 1: aliases": b"&a [*a]",
     "nesting depth": b"a: " + b"[" * 100_000,
-    "recursion": b"[" * 100_000,
+    "nested too deeply": b"[" * 100_000,
     "could not determine a constructor": b"!!python/object/apply:os.getpid []",
 }
 
@@ -91,6 +101,31 @@ def test_an_unreadable_file_is_named_with_the_cause(maglev, tmp_path, words):
     assert (result.status, result.out) == (1, "")
     assert result.err.startswith(f"error: {path}: ")
     assert words in result.err
+
+
+def test_a_later_anchor_replaces_an_earlier_one_of_the_same_name(maglev):
+    ports = "[{name: a, port: &port 80, targetPort: *port}, {name: b, port: &port 443, targetPort: *port}]"
+    text = f"kind: Service\nmetadata: {{name: web}}\nspec: {{type: LoadBalancer, ports: {ports}}}"
+    [service] = maglev("plan", "-f", "-", "-o", "json", stdin=text.encode()).json["services"]
+    assert [each["port"] for each in service["frontends"]] == [80, 443]
+    assert parse_documents(b"[&a 1, *a, &a [&a 2], *a]") == [[1, 1, [2], 2]]
+
+
+@pytest.mark.parametrize("command", ["plan", "import"])
+@pytest.mark.parametrize(
+    ("given", "to_render"),
+    [("base", "base"), ("base/kustomization.yaml", "base"), (".", "overlays/live"), ("-", ".")],
+)
+def test_a_kustomize_tree_is_to_be_rendered_first(maglev, tmp_path, monkeypatch, command, given, to_render):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("base", "overlays/live"):
+        (tmp_path / folder).mkdir(parents=True)
+        (tmp_path / folder / "kustomization.yaml").write_text("namespace: shop\nresources: [web.yaml]\n")
+        (tmp_path / folder / "web.yaml").write_text(CLEAN)
+    piped = b"apiVersion: kustomize.config.k8s.io/v1beta1\nkind: Kustomization\n"
+    result = maglev(command, "-f", given, stdin=piped)
+    assert (result.status, result.out) == (1, "")
+    assert f"pipe in the output of `kubectl kustomize {to_render}`" in result.err
 
 
 def test_a_missing_file_is_named(maglev, tmp_path):
