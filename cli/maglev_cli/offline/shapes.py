@@ -83,7 +83,7 @@ class ServiceSpecShape(Shape):
     ip_families: tuple[Family, ...] = ()
     cluster_ip: Text = Field(default=None, alias="clusterIP")
     load_balancer_ip: Text = Field(default=None, alias="loadBalancerIP")
-    load_balancer_source_ranges: tuple[StrictStr, ...] = ()
+    load_balancer_source_ranges: tuple[StrictStr, ...] = Field(default=(), fail_fast=True)
 
 
 class LoadBalancerStatus(Shape):

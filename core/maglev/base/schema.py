@@ -2,7 +2,8 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from difflib import get_close_matches
-from typing import Annotated, Any, Self, get_args
+from functools import cache
+from typing import Annotated, Any, Self, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -15,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 from pydantic.alias_generators import to_camel
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 from maglev.base.addresses import parse_network, routable, unicast
@@ -76,6 +78,16 @@ class SpecModel(BaseModel):
         known = {*cls.model_fields, *_aliases(cls)}
         return {key: value for key, value in document.items() if value is not None or key not in known}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_long_lists(cls, document: object) -> object:
+        """pydantic counts only good entries, so it would make an error of every bad one, however many."""
+        if isinstance(document, dict):
+            for field, limit in _length_limits(cls).items():
+                if isinstance(entries := document.get(field), list) and len(entries) > limit:
+                    raise FieldError(field, f"has {len(entries)} entries; the limit is {limit}")
+        return document
+
 
 def cel(*rules: tuple[str, str]) -> dict[str, Any]:
     """Schema extras that make the API server check each (rule, message) when a resource is applied."""
@@ -105,7 +117,7 @@ def _explain(model: type[BaseModel], error: ErrorDetails, path: str) -> Problem:
         return Problem("UnknownField", f"unknown field; {suggestion(str(location[-1]), known)}", field)
     if isinstance(cause := context.get("error"), ValueError):
         field += f".{cause.field}" if isinstance(cause, FieldError) else ""
-        return Problem("InvalidSpec", str(cause), field)
+        return Problem("InvalidSpec", str(cause), field.removeprefix("."))
 
     template = _MESSAGES.get(error["type"])
     message = (
@@ -118,6 +130,19 @@ def _explain(model: type[BaseModel], error: ErrorDetails, path: str) -> Problem:
 
 def _aliases(model: type[BaseModel]) -> Mapping[str, Any]:
     return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
+
+
+@cache
+def _length_limits(model: type[BaseModel]) -> dict[str, int]:
+    return {
+        field.alias or name: rule.max_length
+        for name, field in model.model_fields.items()
+        # An optional list has its limit inside the union.
+        for each in (field, *map(FieldInfo.from_annotation, get_args(field.annotation)))
+        if get_origin(each.annotation) is tuple
+        for rule in each.metadata
+        if hasattr(rule, "max_length")
+    }
 
 
 def _model_at(model: type[BaseModel], location: tuple[int | str, ...]) -> type[BaseModel]:
