@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import StrEnum
 from typing import Annotated
 
@@ -37,10 +37,30 @@ def print_document(document: object, output: Format) -> None:
     if output is Format.YAML:
         import yaml
 
-        yaml.dump(document, sys.stdout, getattr(yaml, "CSafeDumper", yaml.SafeDumper), sort_keys=False)
+        yaml.dump(document, sys.stdout, yaml.CSafeDumper, sort_keys=False)
     else:
         # Indenting a long table takes seconds, and programs do not need it.
         print(json.dumps(document, indent=2 if sys.stdout.isatty() else None))
+
+
+def print_lists(lists: Mapping[str, Iterable[object]], output: Format) -> None:
+    """Prints a document of lists an item at a time, so that it need not fit in memory."""
+    if output is Format.YAML:
+        for name, items in lists.items():
+            is_empty = True
+            for item in items:
+                print_document({name: [item]} if is_empty else [item], output)
+                is_empty = False
+            if is_empty:
+                print_document({name: []}, output)
+        return
+    indent, newline = (2, "\n") if sys.stdout.isatty() else (None, "")
+    for place, (name, items) in enumerate(lists.items()):
+        print(", " if place else "{", f'"{name}": [', sep="", end=newline)
+        for index, item in enumerate(items):
+            print(", " if index else "", json.dumps(item, indent=indent), sep="", end="")
+        print(newline, end="]")
+    print("}")
 
 
 def print_columns(headings: Sequence[str], rows: Iterable[Sequence[object]], indent: str = "") -> None:

@@ -19,7 +19,6 @@ from maglev.planner.allocation import Allocator, Request
 from maglev.planner.pools import check_delivery, warnings_of
 from maglev.planner.quota import Ledger
 from maglev.tables import build_frontends
-from maglev.tables.frontend import Frontend
 from maglev_cli.offline.manifests import Manifest, Manifests
 from maglev_cli.offline.sources import sources_by_namespace
 
@@ -34,7 +33,6 @@ class PlannedService:
     namespace: str
     name: str
     backend_set: BackendSet
-    frontends: tuple[Frontend, ...]
     manifest: Manifest
     dns: DnsSpec | None
     source_lists: SourceLists
@@ -196,13 +194,11 @@ class _Planning:
                 )
                 warnings.append(Problem("PoolGone", message))
         self._outcome.warnings += map(manifest.describe, warnings)
-        frontends = build_frontends(plan.backend_set)
         self._outcome.services.append(
             PlannedService(
                 manifest.namespace,
                 manifest.name,
                 plan.backend_set,
-                frontends,
                 manifest,
                 applicant.spec.dns,
                 SourceLists.of(applicant.spec),

@@ -1,10 +1,11 @@
 """`maglev plan`: what would be programmed for some manifests."""
 
+from collections.abc import Iterable
 from typing import Annotated
 
 import typer
 
-from maglev_cli.output import CommandError, Format, FormatOption, complain, print_document
+from maglev_cli.output import CommandError, Format, FormatOption, complain, print_lists
 
 FilesOption = Annotated[
     list[str],
@@ -36,8 +37,8 @@ def plan(
     from maglev_cli.offline.manifests import read_manifests
     from maglev_cli.offline.planning import plan_manifests
     from maglev_cli.offline.zones import check_names
-    from maglev_cli.plan.against import add_movement, read_baseline
-    from maglev_cli.plan.document import describe, for_printing
+    from maglev_cli.plan.against import read_baseline
+    from maglev_cli.plan.document import Document, describe, for_printing
     from maglev_cli.plan.text import print_plan
 
     if table and output is Format.TEXT:
@@ -47,11 +48,8 @@ def plan(
     baseline = read_baseline(against) if against else None
     manifests = read_manifests(files)
     outcome = plan_manifests(manifests, baseline.backend_sets if baseline else None)
-    document = describe(outcome.services)
     # A refused service goes on serving, and must not be shown as removed.
-    if baseline and not outcome.errors:
-        add_movement(document, baseline.document)
-
+    is_complete = not outcome.errors
     check_names(manifests, outcome)
     outcome.warnings += outcome.left_alone
     if not (outcome.services or outcome.errors or outcome.left_alone):
@@ -60,9 +58,14 @@ def plan(
     for warning in outcome.warnings:
         complain("warning", warning)
     if outcome.services or not outcome.errors:
+        # A service's tables are built as it is printed, so only one service's are in memory at a time.
+        lists: dict[str, Iterable[Document]] = {"services": map(describe, outcome.services)}
+        if baseline and is_complete:
+            lists = {"services": map(baseline.add_movement, lists["services"]), "removed": baseline.removed()}
         if output is Format.TEXT:
-            print_plan(document)
+            print_plan(lists)
         else:
-            print_document(for_printing(document, with_tables=table), output)
+            services = (for_printing(each, with_tables=table) for each in lists["services"])
+            print_lists(lists | {"services": services}, output)
     if outcome.errors or (strict and outcome.warnings):
         raise CommandError(*outcome.errors)

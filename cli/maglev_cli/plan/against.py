@@ -1,25 +1,25 @@
 """`maglev plan --against`: what a change would move."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, StrictInt, StrictStr, model_validator
 
-from maglev.api.backendset import BackendSet
 from maglev.base.problems import Refused
 from maglev.base.schema import FieldError
 from maglev.tables.movement import movement_between
 from maglev_cli.offline.documents import read_documents
 from maglev_cli.offline.manifests import Manifests
-from maglev_cli.offline.planning import plan_manifests
+from maglev_cli.offline.planning import PlannedService, plan_manifests
 from maglev_cli.offline.shapes import Shape
 from maglev_cli.output import CommandError
 from maglev_cli.plan.document import Document, describe
 
 _DIGITS = 6
 _NOTHING: Document = {"backends": [], "table": []}
+_Key = tuple[object, ...]
 
 
 class _SavedBackend(Shape):
@@ -51,11 +51,35 @@ class _SavedPlan(Shape):
     services: list[_SavedService]
 
 
-@dataclass(frozen=True, slots=True)
 class Baseline:
-    document: Document
-    # Empty for a saved plan.
-    backend_sets: dict[tuple[str, str], BackendSet]
+    """The old side. Planned services are kept as backend sets, which are far smaller than their tables."""
+
+    def __init__(self, planned: Sequence[PlannedService] = (), saved: Iterable[Document] = ()) -> None:
+        self.backend_sets = {(each.namespace, each.name): each.backend_set for each in planned}
+        self._services: dict[tuple[str, str], PlannedService | Document] = {
+            **{(each.namespace, each.name): each for each in planned},
+            **{(each["namespace"], each["name"]): each for each in saved},
+        }
+        self._removed: list[_Key] = []
+
+    def add_movement(self, service: Document) -> Document:
+        """Gives each of its frontends a `movement`."""
+        remaining = self._take((service["namespace"], service["name"]))
+        for key, frontend in _by_key(service).items():
+            frontend["movement"] = _movement(remaining.pop(key, _NOTHING), frontend)
+        self._removed += remaining
+        return service
+
+    def removed(self) -> Iterator[Document]:
+        """The frontends that would go. To be read after `add_movement` has seen every service."""
+        for name in list(self._services):
+            self._removed += self._take(name)
+        for key in sorted(self._removed, key=lambda each: each[:2]):
+            yield dict(zip(("namespace", "name", "address", "port", "protocol"), key, strict=False))
+
+    def _take(self, name: tuple[str, str]) -> dict[_Key, Document]:
+        old = self._services.pop(name, {"frontends": []})
+        return _by_key(describe(old) if isinstance(old, PlannedService) else old)
 
 
 def read_baseline(arguments: list[str]) -> Baseline:
@@ -63,32 +87,21 @@ def read_baseline(arguments: list[str]) -> Baseline:
     match documents:
         case [(file, {"services": _} as saved)]:
             try:
-                return Baseline(_SavedPlan.parse(saved, path="").model_dump(), {})
+                return Baseline(saved=_SavedPlan.parse(saved, path="").model_dump()["services"])
             except Refused as refusal:
                 raise CommandError(f"{file}: {refusal}") from None
     outcome = plan_manifests(Manifests(documents))
     if outcome.errors:
         raise CommandError(*outcome.errors)
-    backend_sets = {(service.namespace, service.name): service.backend_set for service in outcome.services}
-    return Baseline(describe(outcome.services), backend_sets)
+    return Baseline(outcome.services)
 
 
-def add_movement(plan: Document, old: Document) -> None:
-    """Gives each frontend a `movement`, and lists those that would go under `removed`."""
-    remaining = _by_key(old)
-    for key, frontend in _by_key(plan).items():
-        frontend["movement"] = _movement(remaining.pop(key, _NOTHING), frontend)
-    fields = ("namespace", "name", "address", "port", "protocol")
-    plan["removed"] = [dict(zip(fields, key, strict=False)) for key in remaining]
-
-
-def _by_key(plan: Document) -> dict[tuple[object, ...], Document]:
-    frontends: dict[tuple[object, ...], Document] = {}
-    for service in plan["services"]:
-        for each in service["frontends"]:
-            key = service["namespace"], service["name"], each["address"], each["port"], each["protocol"]
-            # A port has two frontends with no address if both families wait for a pool.
-            frontends[(*key, "second") if key in frontends else key] = each
+def _by_key(service: Document) -> dict[_Key, Document]:
+    frontends: dict[_Key, Document] = {}
+    for each in service["frontends"]:
+        key = service["namespace"], service["name"], each["address"], each["port"], each["protocol"]
+        # A port has two frontends with no address if both families wait for a pool.
+        frontends[(*key, "second") if key in frontends else key] = each
     return frontends
 
 

@@ -1,42 +1,36 @@
-"""A plan as the document that `-o json` prints. Tables stay arrays until then."""
+"""A service as `-o json` prints it. Its tables stay arrays until then."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from maglev.base.addresses import parse_address
 from maglev.planner.access import SourceLists
-from maglev.tables import digest_of, frontend_digest
+from maglev.tables import build_frontends, digest_of, frontend_digest
 from maglev.tables.frontend import Frontend
 from maglev_cli.offline.planning import UNASSIGNED, PlannedService
 
 Document = dict[str, Any]
 
 
-def describe(services: Iterable[PlannedService]) -> Document:
+def describe(service: PlannedService) -> Document:
+    frontends = build_frontends(service.backend_set)
     return {
-        "services": [
-            {
-                "namespace": service.namespace,
-                "name": service.name,
-                "algorithm": str(service.backend_set.algorithm),
-                **_describe_sources(service.source_lists),
-                "digest": digest_of(service.frontends),
-                "frontends": [_describe_frontend(frontend) for frontend in service.frontends],
-            }
-            for service in services
-        ]
+        "namespace": service.namespace,
+        "name": service.name,
+        "algorithm": str(service.backend_set.algorithm),
+        **_describe_sources(service.source_lists),
+        "digest": digest_of(frontends),
+        "frontends": [_describe_frontend(frontend) for frontend in frontends],
     }
 
 
-def for_printing(document: Document, *, with_tables: bool) -> Document:
-    for service in document["services"]:
-        for frontend in service["frontends"]:
-            table = frontend.pop("table")
-            if with_tables:
-                frontend["table"] = table.tolist()
-    return document
+def for_printing(service: Document, *, with_tables: bool) -> Document:
+    for frontend in service["frontends"]:
+        table = frontend.pop("table")
+        if with_tables:
+            frontend["table"] = table.tolist()
+    return service
 
 
 def _describe_sources(lists: SourceLists) -> Document:

@@ -1,5 +1,7 @@
 """A plan for people to read."""
 
+from collections.abc import Iterable, Mapping
+
 from maglev.base.listing import first_few
 from maglev.base.spans import span_text
 from maglev_cli.output import endpoint, print_columns, printable
@@ -9,7 +11,7 @@ _INDENT = "  "
 _RANGES_SHOWN = 8
 
 
-def print_plan(plan: Document) -> None:
+def print_plan(plan: Mapping[str, Iterable[Document]]) -> None:
     for service in plan["services"]:
         for frontend in service["frontends"]:
             print(f"{_title(service | frontend)}  {service['algorithm']}  digest {frontend['digest']}")

@@ -8,6 +8,7 @@ from ipaddress import ip_address
 from maglev.base.addresses import canonical
 from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import Roster, RosterNode
+from maglev.tables import build_frontends
 from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.offline import OWN_MAC, OfflineNode, Verdict
 from maglev_agent.services.entries import key_of
@@ -61,7 +62,7 @@ class Ingress:
             self._node.program(
                 service.namespace, service.name, service.backend_set.model_copy(update={"addresses": known})
             )
-            for frontend in service.frontends:
+            for frontend in build_frontends(service.backend_set):
                 for target in frontend.targets:
                     self._backends[key_of(frontend), target.backend.id] = (target.address, target.port)
         self._reassembly = Reassembly(Counter())

@@ -1,5 +1,12 @@
-import pytest
+import os
+import sys
+from pathlib import Path
 
+import pytest
+import yaml
+
+from devtools import released
+from devtools.process import run
 from tests.unit.cli.manifests import as_yaml, web
 
 
@@ -43,6 +50,38 @@ def test_a_saved_plan_serves_as_the_old_side(maglev, compare):
 
     assert compare(saved("--table"), web(1, 2, 3)).json == compare(web(1, 2), web(1, 2, 3)).json
     assert "save the plan with --table" in compare(saved(), web(1)).err
+
+
+@pytest.mark.parametrize("output", ["json", "yaml"])
+def test_a_plan_that_the_last_release_saved_opens(compare, output):
+    old = web(1, 2, tableSize=251)
+    program = (sys.executable, "-P", "-c", "from maglev_cli.main import main; main()")
+    saved = run(
+        *(*program, "plan", "-f", "-", "--table", "-o", output),
+        stdin=as_yaml(old).decode(),
+        env=os.environ | {"PYTHONPATH": released.python_path()},
+    )
+    assert movement_of(compare(saved.encode(), old))["moved"] == 0
+    new = web(1, 2, 3, tableSize=251)
+    assert compare(saved.encode(), new).json == compare(old, new).json
+
+
+def test_a_plan_that_5c07110_saved_opens(compare):
+    """`maglev plan --table -o json` of that commit wrote the file, from these manifests."""
+    saved = Path(__file__).with_name("plan_saved_by_5c07110.json").read_bytes()
+    old, new = web(1, 2, tableSize=251), web(1, 2, 3, tableSize=251)
+    assert movement_of(compare(saved, old))["moved"] == 0
+    assert compare(saved, new).json == compare(old, new).json
+
+
+@pytest.mark.parametrize("count", [0, 1, 2])
+def test_json_and_yaml_list_the_same_services_and_removed_frontends(compare, count):
+    a, b, c = (web(1, name=name, addresses=[f"203.0.113.{n}"]) for n, name in enumerate("abc", 1))
+    old, new = [*a, *b, *c], [*web(1, name="b"), *c][: 3 * count]
+    plan = compare(old, new).json
+    assert yaml.safe_load(compare(old, new, "yaml").out) == plan
+    assert [each["name"] for each in plan["services"]] == ["b", "c"][:count]
+    assert [each["name"] for each in plan["removed"]] == (["a", "b"] if count == 2 else ["a", "b", "c"])
 
 
 def test_the_text_shows_unchanged_new_and_removed_frontends(compare):
