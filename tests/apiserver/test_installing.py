@@ -98,7 +98,8 @@ def test_the_hook_upgrades_the_last_releases_crds_and_can_touch_no_other(server,
     server.client.create_unless_there(NAMESPACES, {"metadata": {"name": NAMESPACE}})
     kubectl("delete", "customresourcedefinitions", "--all")
     kubectl(*APPLY, f"--filename={checkout() / 'crds'}")
-    assert OURS - definitions(server).keys(), "the upgrade has a CRD to create"
+    # So that the hook also has one to create.
+    kubectl("delete", "customresourcedefinition", max(OURS))
     theirs = foreign("widgets", "example.com")
     server.client.create_any(theirs)
 
@@ -131,3 +132,30 @@ def test_the_hook_upgrades_the_last_releases_crds_and_can_touch_no_other(server,
     ):
         with pytest.raises(CommandError, match="is forbidden"):
             kubectl(*attempt, stdin=document, config=config)
+
+
+def test_helm_upgrades_the_last_release_with_its_values_and_rolls_back(server, kubectl):
+    def helm(*arguments):
+        options = (f"--kubeconfig={server.kubeconfig('admin')}", "--namespace=reused", "--no-hooks")
+        return run(tools.path("helm"), *arguments, *options)
+
+    def upgrade(tree, *options):
+        helm("upgrade", "maglev", tree / "charts/maglev", "--skip-crds", *options)
+
+    def agents():
+        return kubectl("get", "daemonset/maglev-agent", "--namespace=reused", "--output=jsonpath={.spec}")
+
+    kubectl("delete", "clusterroles,clusterrolebindings", "--selector=app.kubernetes.io/name=maglev")
+    upgrade(checkout(), "--install", "--create-namespace", "--set=site=fra")
+    released = agents()
+    upgrade(PROJECT, "--reuse-values")
+    assert "STATE_VERSION" not in agents() and '"secretName":"maglev-metrics"' in agents()
+    kubectl("get", "secret/maglev-metrics", "--namespace=reused")
+    helm("rollback", "maglev")
+    assert agents() == released
+
+    upgrade(checkout(), "--set=agent.stateVersion=1")
+    with pytest.raises(CommandError, match=r"agent\.stateVersion has gone.*add --set agent\.stateVersion=0"):
+        upgrade(PROJECT, "--reuse-values")
+    upgrade(PROJECT, "--reuse-values", "--set", "agent.stateVersion=0")
+    helm("uninstall", "maglev")

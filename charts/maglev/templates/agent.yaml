@@ -1,4 +1,7 @@
 {{- $agent := .Values.agent -}}
+{{- if has (int $agent.stateVersion) (list 1 2) }}
+{{- fail "agent.stateVersion has gone: agents keep their flows in version 3, and move them there by themselves. Remove it from your values, or with --reuse-values add --set agent.stateVersion=0" }}
+{{- end -}}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
