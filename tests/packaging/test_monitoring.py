@@ -9,6 +9,7 @@ import yaml
 from devtools import tools
 from devtools.process import CommandError, run
 from maglev_operator.runtime.metrics_token import TOKEN_SECRET
+from tests.packaging.metrics import exported_metrics, metrics_named_in
 from tests.packaging.test_chart import CHART, ROOT, pods, render, settings
 
 EVERYTHING = {"podMonitors": True, "alerts": True, "dashboard": True}
@@ -77,6 +78,13 @@ def test_the_manual_lists_every_alert(objects):
     assert [
         name for name in alerts_in(objects["PrometheusRule", "maglev-alerts"]["spec"]) if name not in manual
     ] == []
+
+
+def test_the_manual_lists_every_metric_and_the_alerts_and_the_dashboard_use_no_other():
+    exported = {name for name in exported_metrics() if not name.endswith("_created")}
+    assert metrics_named_in((ROOT / "docs/metrics.md").read_text()) == exported
+    for name in ("alerts.yaml", "dashboard.json"):
+        assert metrics_named_in((CHART / "files" / name).read_text()) - exported == set()
 
 
 def test_an_alert_can_be_left_out_by_its_name(objects):
