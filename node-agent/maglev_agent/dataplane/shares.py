@@ -11,6 +11,12 @@ from maglev_agent.dataplane.plane import DataPlane
 SHARED_OUT, LEAST_SHARE = 2000, 16
 
 
+def share_of(plane: DataPlane, vip: bytes) -> int | None:
+    """The number that stands for the address's namespace. None unless the address is a VIP."""
+    stored = plane.maps["vips"].get(vip)
+    return None if stored is None else int.from_bytes(stored, "little")
+
+
 class Shares:
     def __init__(self, plane: DataPlane) -> None:
         self._size = plane.maps["slow_path_share"].view(layout.WORD)

@@ -17,6 +17,7 @@ import xxhash
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.nodes import Nodes, Peer
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.shares import share_of
 from maglev_agent.desired.wanted import Uplink
 from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.slowpath.backlog import Backlog
@@ -54,8 +55,7 @@ class SlowPath:
 
     def take_relayed(self, body: bytes) -> None:
         piece = Piece.unpack(body)
-        share = self._share_of(piece.origin.destination)
-        self._backlog.add(share, len(body), partial(self._gather, piece, share))
+        self._queue(piece.origin.destination, len(body), partial(self._gather, piece))
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -67,12 +67,14 @@ class SlowPath:
                 loop.remove_reader(inbox.fileno())
 
     def _take(self, packet: Records, data: bytes) -> None:
-        share = self._share_of(packet["flow"]["server"].tobytes())
-        self._backlog.add(share, len(data), partial(self._handle, packet, data, share))
+        self._queue(packet["flow"]["server"].tobytes(), len(data), partial(self._handle, packet, data))
 
-    def _share_of(self, vip: bytes) -> int:
-        """The number that stands for the address's namespace."""
-        return int.from_bytes(self._plane.maps["vips"].get(vip) or b"", "little")
+    def _queue(self, destination: bytes, size: int, job: Callable[[int], None]) -> None:
+        # The programs would pass a datagram for any other address on to the kernel.
+        if (share := share_of(self._plane, destination)) is None:
+            self.events["not_ours"] += 1
+        else:
+            self._backlog.add(share, size, partial(job, share))
 
     def _handle(self, packet: Records, data: bytes, share: int) -> None:
         if packet["outcome"] == C.AGENT_RESET:
