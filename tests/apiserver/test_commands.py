@@ -117,24 +117,10 @@ def test_doctor_names_a_node_that_has_no_agent_pod(maglev, client, tenant):
     assert [each["level"] for each in findings if "no agent pod" in each["message"]] == ["problem"]
 
 
-def make_editor(client, namespace):
-    """No controller aggregates roles here, so the chart's two are bound directly."""
-    for role in ("maglev-view", "maglev-edit"):
-        client.create_any(
-            {
-                "apiVersion": "rbac.authorization.k8s.io/v1",
-                "kind": "RoleBinding",
-                "metadata": {"namespace": namespace, "name": role},
-                "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "ClusterRole", "name": role},
-                "subjects": [{"kind": "User", "name": "editor"}],
-            }
-        )
-
-
 def test_an_editor_learns_its_own_pools_and_may_ask_in_no_other_namespace(maglev, client, tenant, new_tenant):
     other = new_tenant()
     tenant.serve(1)
-    make_editor(client, tenant.name)
+    objects.make_editor(client, tenant.name)
     editor = ("--context", "editor", "-n")
 
     [pool] = json.loads(maglev("pools", *editor, tenant.name, "-o", "json").stdout)["pools"]
@@ -161,7 +147,7 @@ def test_a_query_is_refused_unless_it_is_about_a_service_of_its_namespace(client
 
 def test_status_says_first_that_nobody_updates_it(maglev, client, tenant, operator):
     tenant.serve(1)
-    make_editor(client, tenant.name)
+    objects.make_editor(client, tenant.name)
     assert maglev("status", "web").stdout.startswith(f"{tenant.name}/web")
     operator.stop(signal.SIGTERM)
     for user in ((), ("--context", "editor", "-n", tenant.name)):

@@ -1,6 +1,7 @@
 """The agent's HTTP port, which anyone who can reach the node can call."""
 
 import select
+import socket
 import sys
 import zlib
 from contextlib import ExitStack, suppress
@@ -49,6 +50,20 @@ def test_a_request_without_the_clusters_signature_is_refused(lab, path):
     for body in (b"", b"{}", other_cluster.seal(path, node.name, b"{}"), for_another_node):
         assert node.http(path, body)[0] == 401
     assert node.metric("maglev_agent_refused_messages_total") == refused + 4
+
+
+def test_a_datagram_that_is_forged_or_replayed_is_refused(lab):
+    node, counter = lab.nodes[0], "maglev_agent_refused_messages_total"
+    forged, real = (
+        Authenticator(keys, "operator").seal("datagram", node.name, b"")
+        for keys in (ClusterKeys(b"x" * 32), KEYS)
+    )
+    refused = node.metric(counter)
+
+    with lab.client.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+        for message in (real, real, b"unsigned", forged):
+            sender.sendto(message, (node.addresses[0], AGENT_PORT))
+    lab.wait_until(lambda: node.metric(counter) == refused + 3, "all but the first are refused")
 
 
 def test_metrics_count_traffic_name_no_client_and_pass_promtool(lab):

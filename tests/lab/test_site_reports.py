@@ -9,7 +9,9 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT
+from maglev.protocol.auth import Authenticator
+from maglev.protocol.keys import ClusterKeys
+from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT, REPORTS_PURPOSE, Inquiry
 from maglev_dns.exchange import Exchange, ExchangeError
 from maglev_dns.settings import NameServerSettings
 from maglev_dns.site_table import SiteTable
@@ -51,8 +53,8 @@ class Sites:
     async def read(self, site="fra"):
         await self.reader.read(self.nyc, site, BETWEEN)
 
-    async def post(self, body):
-        async with self._session.post(f"http://{FRA}:{REPORTS_PORT}{REPORTS_PATH}", data=body) as response:
+    async def post(self, body, path=REPORTS_PATH):
+        async with self._session.post(f"http://{FRA}:{REPORTS_PORT}{path}", data=body) as response:
             return response.status, await response.read()
 
     async def _pass_on(self, request):
@@ -103,6 +105,17 @@ def test_a_request_that_is_replayed_unsigned_too_long_or_for_another_site_gets_n
         assert (await sites.post(bytes(10_000)))[0] == 413
         with pytest.raises(ExchangeError, match="refuses: the signature is wrong"):
             await sites.read("sin")
+
+    run(test)
+
+
+def test_the_sites_key_opens_nothing_but_reports(run):
+    async def test(sites):
+        sender = Authenticator(ClusterKeys.of_secret({"key": OLD}), "nyc")
+        inquiry = Inquiry(domain=DOMAIN, known={}).model_dump_json().encode()
+        paths = (REPORTS_PATH, "/", "/metrics", "/status", "/api/v1/nodes", "/v1/report", "/v1/claims")
+        answers = [await sites.post(sender.seal(REPORTS_PURPOSE, "fra", inquiry), path) for path in paths]
+        assert [status for status, _ in answers] == [200] + [404] * 6
 
     run(test)
 

@@ -206,6 +206,15 @@ def test_no_running_container_is_privileged():
     assert "privileged" not in template(agent={"mountBPFFilesystem": False})
 
 
+def test_the_operator_has_no_privilege_on_its_node():
+    pod = pods(render())["maglev-operator"]["spec"]
+    assert [field for field in pod if field.startswith("host")] == []
+    assert [volume for volume in pod["volumes"] if "hostPath" in volume] == []
+    for container in (*pod["containers"], *pod.get("initContainers", ())):
+        context = container["securityContext"]
+        assert context["runAsNonRoot"] and context["capabilities"] == {"drop": ["ALL"]}
+
+
 def test_every_pod_has_an_account_of_the_charts_that_openshift_can_grant_privileges_to():
     objects = render()
     accounts = {name for kind, name in objects if kind == "ServiceAccount"}

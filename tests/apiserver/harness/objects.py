@@ -61,3 +61,17 @@ def endpoint_slice(namespace: str, name: str, service: str, endpoints: Sequence[
         "ports": [{"name": "http", "port": 8080}],
         "endpoints": endpoints,
     }
+
+
+def make_editor(client, namespace, user="editor"):
+    """No controller aggregates roles here, so the chart's two are bound directly."""
+    for role in ("maglev-view", "maglev-edit"):
+        client.create_any(
+            {
+                "apiVersion": "rbac.authorization.k8s.io/v1",
+                "kind": "RoleBinding",
+                "metadata": {"namespace": namespace, "name": role},
+                "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "ClusterRole", "name": role},
+                "subjects": [{"kind": "User", "name": user}],
+            }
+        )

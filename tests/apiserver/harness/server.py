@@ -21,7 +21,7 @@ from tests.apiserver.harness.client import Client, Refusal
 PROJECT = Path(__file__).parents[3]
 NAMESPACE = "maglev-system"
 RBAC_KINDS = ("ServiceAccount", "ClusterRole", "ClusterRoleBinding", "Role", "RoleBinding")
-ROLES = ("maglev-operator", "maglev-agent", "maglev-users", "maglev-view", "maglev-edit")
+ROLES = tuple(f"maglev-{each}" for each in ("operator", "agent", "speaker", "dns", "users", "view", "edit"))
 OPERATOR_USER = f"system:serviceaccount:{NAMESPACE}:maglev-operator"
 USERS = {
     "admin": "admin,0,system:masters",
