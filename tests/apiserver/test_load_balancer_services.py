@@ -155,3 +155,27 @@ def test_the_status_says_that_an_sctp_port_is_left_to_kube_proxy(tenant):
     eventually(lambda: ready(tenant).get("status") == "True")
     assert "3868/SCTP is left to kube-proxy" in ready(tenant)["message"]
     assert tenant.event("LeftToKubeProxy")["involvedObject"]["kind"] == "Service"
+
+
+def test_kube_vips_finalizer_holds_up_no_service_that_we_adopted(tenant, server, client):
+    cleanup, other = "service.kubernetes.io/load-balancer-cleanup", "example.com/audit"
+    adopted = {"maglev.lb/enabled": "true"}
+    for name, annotations, finalizers in (
+        ("theirs", None, [cleanup]),
+        ("audited", adopted, [cleanup, other]),
+        ("web", adopted, [cleanup]),
+    ):
+        tenant.add_service(name, annotations=annotations, type="LoadBalancer")
+        client.patch(SERVICES, tenant.name, name, metadata={"finalizers": finalizers})
+    eventually(lambda: ingress(tenant) and ingress(tenant, "audited"))
+    assert tenant.get(SERVICES)["metadata"]["finalizers"] == [cleanup]
+
+    for name in ("theirs", "audited", "web"):
+        tenant.delete(SERVICES, name)
+
+    eventually(lambda: tenant.get(SERVICES) is None and tenant.backend_set() is None)
+    eventually(lambda: tenant.get(SERVICES, "audited")["metadata"]["finalizers"] == [other])
+    assert tenant.get(SERVICES, "theirs")["metadata"]["finalizers"] == [cleanup]
+    assert f"patch services {tenant.name}/web" not in server.operator_writes()
+    for name in ("theirs", "audited"):
+        client.patch(SERVICES, tenant.name, name, metadata={"finalizers": None})

@@ -53,10 +53,10 @@ class SourceLists:
 
 
 def widest(ranges: tuple[str, ...], count: int) -> tuple[str, ...]:
-    """At most `count` of the ranges. The narrowest go first: they are the neighbours of denied addresses."""
+    """At most `count` of the ranges. The longest prefixes go: they are the neighbours of denied addresses."""
     if len(ranges) <= count:
         return ranges
-    networks = sorted(map(ip_network, ranges), key=lambda each: each.prefixlen / each.max_prefixlen)
+    networks = sorted(map(ip_network, ranges), key=lambda each: each.prefixlen)
     return tuple(map(str, networks[:count]))
 
 

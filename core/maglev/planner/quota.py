@@ -8,13 +8,14 @@ from maglev.api.options import Forwarding
 from maglev.base.addresses import family_of
 from maglev.base.problems import Problem, Refused
 
+_SOURCE_RANGES = "source ranges (a denied one counts up to once for each bit of its prefix)"
 # For each resource: the field that drives it, a namespace's limit and the cluster's.
 _LIMITS = {
     "frontends": ("spec.ports", limits.MAX_FRONTENDS_PER_NAMESPACE, limits.MAX_FRONTENDS),
     "table slots": ("spec.tableSize", limits.MAX_SLOTS_PER_NAMESPACE, limits.MAX_TOTAL_SLOTS),
     "backends": ("spec.backends", limits.MAX_BACKENDS_PER_NAMESPACE, limits.MAX_BACKENDS),
     "outside hosts": ("spec.backends", limits.MAX_OUTSIDE_HOSTS_PER_NAMESPACE, limits.MAX_OUTSIDE_HOSTS),
-    "source ranges": ("spec.sourceRanges", limits.MAX_SOURCE_RANGES_PER_NAMESPACE, limits.MAX_SOURCE_RANGES),
+    _SOURCE_RANGES: ("spec.sourceRanges", limits.MAX_SOURCE_RANGES_PER_NAMESPACE, limits.MAX_SOURCE_RANGES),
 }
 _TARGET_LIMITS = ("spec.ports", limits.MAX_TARGETS_PER_NAMESPACE, limits.MAX_TARGETS)
 # Each node has a table of targets of its own. Those of NAT services are in all of them.
@@ -54,6 +55,20 @@ class Ledger:
                         " make this service smaller, or remove another"
                     )
                     raise Refused(Problem("LimitExceeded", message, field))
+        self._set(namespace, name, usage)
+
+    def record(self, namespace: str, name: str, backend_set: BackendSet) -> None:
+        """For a set that is published, within the limits or not."""
+        self._set(namespace, name, _usage_of(backend_set, self._knows_nodes))
+
+    def most_source_ranges(self, namespace: str, name: str) -> int:
+        """How many the service's set may have."""
+        _, namespace_limit, cluster_limit = _LIMITS[_SOURCE_RANGES]
+        in_namespace = self._namespaces.get(namespace, Counter())[_SOURCE_RANGES]
+        free = min(namespace_limit - in_namespace, cluster_limit - self._cluster[_SOURCE_RANGES])
+        return self._services.get((namespace, name), Counter())[_SOURCE_RANGES] + max(free, 0)
+
+    def _set(self, namespace: str, name: str, usage: Counter[str]) -> None:
         self.release(namespace, name)
         self._services[namespace, name] = usage
         self._namespaces[namespace].update(usage)
@@ -98,6 +113,6 @@ def _usage_of(backend_set: BackendSet, knows_nodes: bool) -> Counter[str]:
             "table slots": tables * backend_set.table_size,
             "backends": len(backends),
             "outside hosts": len(hosts),
-            "source ranges": len(backend_set.source_ranges),
+            _SOURCE_RANGES: len(backend_set.source_ranges),
         }
     ) + _targets_of(backend_set)

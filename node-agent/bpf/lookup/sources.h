@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Whether a client is in a frontend's `sourceRanges`. The trie has every list. Most are in `source_lists` too,
-// as sorted bounds, which cost a fraction to search.
+// Whether a frontend admits a client. Its list is `sourceRanges`, from which the operator has already cut
+// `deniedSourceRanges`. The trie has every list. Most are in `source_lists` too, as sorted bounds, which cost
+// a fraction to search.
 #pragma once
 
 #include "net/headers.h"

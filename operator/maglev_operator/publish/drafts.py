@@ -9,8 +9,9 @@ from maglev.api.service import ServiceSpec
 from maglev.base.addresses import Family, family_of
 from maglev.base.problems import Refused
 from maglev.planner import Observations, Plan, Sources, plan_backend_set, wanted_families, wanted_ports
+from maglev.planner.access import SourceLists
 from maglev.planner.allocation import Holding, Request
-from maglev.planner.loadbalancer import optional_families
+from maglev.planner.loadbalancer import optional_families, source_lists_of
 from maglev.planner.pools import check_delivery
 from maglev_operator.publish.addressbook import AddressBook
 from maglev_operator.publish.sources import SourceFinder, without_unvetted
@@ -64,6 +65,16 @@ class Drafter:
         )
         without_pool = self._book.without_pool(holding.addresses, spec.pool)
         return holding, replace(plan, warnings=(*plan.warnings, *without_pool))
+
+    def requested_lists(self, service: MaglevServiceView) -> SourceLists:
+        """The user's newest. Those of a Service that is refused never reach its MaglevService."""
+        has_owner = service.owner_uid or service.is_managed
+        if has_owner and (load_balancer := self._cluster.services.items.get(service.key)):
+            return source_lists_of(load_balancer)
+        if isinstance(spec := parse_spec(service.spec), ServiceSpec):
+            return SourceLists.of(spec)
+        document = json.loads(service.spec)
+        return SourceLists.read(document.get("sourceRanges"), document.get("deniedSourceRanges"))
 
     def still_allowed(self, accepted_spec: str, published: BackendSet | None) -> str:
         """What stays in force of an accepted spec. A pool can take its consent to Direct delivery back."""

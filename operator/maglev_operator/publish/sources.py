@@ -121,8 +121,8 @@ class SourceFinder:
     def _note_service(self, key: str, old: Object | None, new: Object | None) -> None:
         if not (old and new and old["spec"] == new["spec"]):
             self._wake_users(key)
-        # Its labels decide which pools its MaglevService may use.
-        if old and new and views.labels(old) != views.labels(new) and key in self._services_of:
+        # A MaglevService that stands for it reads its labels and its source ranges from it.
+        if key in self._cluster.maglev_services.items and old and new and _settings(old) != _settings(new):
             self._wake(key)
 
     def _note_slice(self, _: str, old: Object | None, new: Object | None) -> None:
@@ -145,6 +145,10 @@ def without_unvetted(previous: BackendSet, spec: ServiceSpec, sources: Sources) 
         b for b in previous.backends if b.node is None or all(pods.find(a, b.pod, b.uid) for a in b.addresses)
     )
     return previous.model_copy(update={"backends": tuple(kept)})
+
+
+def _settings(service: Object) -> object:
+    return service["spec"], views.labels(service), service["metadata"].get("annotations")
 
 
 def _pod_name(endpoint: Object) -> str | None:

@@ -99,8 +99,12 @@ class InClusterServices:
                     raise ApiError(
                         HTTPStatus.CONFLICT, f"a Service named {service_name(name)} exists already"
                     )
+                # A Service that exists goes first, so that no refused slice keeps its source ranges wide.
+                if service:
+                    await self._write_service(owner, published.spec, service)
                 await self._write_slices(owner, published.spec, slices)
-                await self._write_service(owner, published.spec, service)
+                if not service:
+                    await self._write_service(owner, published.spec, None)
             except ApiError as error:
                 if error.is_rejection or (service and not is_ours):
                     self._warn(owner, f"Clients inside the cluster may not reach the service: {error}")

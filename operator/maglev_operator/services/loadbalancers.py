@@ -6,17 +6,21 @@ from maglev.api.service import ServiceSpec
 from maglev.api.status import Condition, ConditionType
 from maglev.base.addresses import canonical, family_of
 from maglev.base.problems import Problem, Refused
+from maglev.planner.foreign import CLEANUP_FINALIZER
 from maglev.planner.loadbalancer import (
     HELD_ANNOTATION,
     current_addresses,
     is_ours,
     remarks_on,
     setting_for,
+    source_lists_of,
     spec_of,
+    why_left_alone,
 )
 from maglev_kube.api import Api, ApiError
 from maglev_kube.resources import MAGLEV_SERVICES, SERVICES, Object, key_of
-from maglev_operator.publish.publisher import NOT_PUBLISHED, RETRY_REFUSED_SECONDS
+from maglev_operator.publish.publisher import RETRY_REFUSED_SECONDS
+from maglev_operator.publish.writer import NOT_PUBLISHED
 from maglev_operator.runtime.events import Recorder
 from maglev_operator.runtime.held import noted_addresses, noting
 from maglev_operator.runtime.ownership import (
@@ -52,10 +56,18 @@ class LoadBalancers:
         self._queue = WorkQueue("load_balancer", self._reconcile, workers=WORKERS)
 
     async def run(self) -> None:
-        for key in self._services.items.keys() | self._owned.items.keys():
+        for key, service in self._services.items.items():
+            self._note_service(key, None, service)
+        for key in self._owned.items:
             self._wake(key)
-        with self._services.subscribed(self._wake), self._owned.subscribed(self._wake):
+        with self._services.subscribed(self._note_service), self._owned.subscribed(self._wake):
             await self._queue.run()
+
+    def _note_service(self, key: str, old: Object | None, new: Object | None) -> None:
+        before, cause = (each and why_left_alone(each, default_class=self._is_default) for each in (old, new))
+        if new and isinstance(cause, Problem) and cause != before:
+            self._warn(new, cause)
+        self._wake(key)
 
     def _wake(self, key: str, *_: object) -> None:
         service, owned = self._services.items.get(key), self._owned.items.get(key)
@@ -73,6 +85,9 @@ class LoadBalancers:
 
     async def _reconcile(self, key: str) -> None:
         service, owned = self._services.items.get(key), self._owned.items.get(key)
+        if service and self._is_held_by_finalizer(service):
+            await self._remove_finalizer(service)
+            return
         uid = service["metadata"]["uid"] if service else None
         # A restore may bring what we made before its owner, and without the reference to it.
         is_orphan = owned and owned.is_managed and owned.owner_uid is None and service is None
@@ -85,6 +100,21 @@ class LoadBalancers:
             await self._serve(service, owned)
         elif service:
             await self._let_go(service, owned if owned and (owned.owner_uid or owned.is_managed) else None)
+
+    def _is_held_by_finalizer(self, service: Object) -> bool:
+        """The balancer that we took it from may be gone. One that is not would put its finalizer back."""
+        metadata = service["metadata"]
+        is_ending = "deletionTimestamp" in metadata or service["spec"].get("type") != "LoadBalancer"
+        is_adopted = self._is_ours(service) or _our_condition(service) is not None
+        return is_ending and is_adopted and CLEANUP_FINALIZER in metadata.get("finalizers", ())
+
+    async def _remove_finalizer(self, service: Object) -> None:
+        metadata = {name: service["metadata"][name] for name in ("namespace", "name", "resourceVersion")}
+        metadata["finalizers"] = [
+            each for each in service["metadata"]["finalizers"] if each != CLEANUP_FINALIZER
+        ]
+        # Through the status, as cloud providers do it, which needs no right to change a Service.
+        await self._api.patch(SERVICES, {"metadata": metadata}, "status")
 
     async def _serve(self, service: Object, owned: MaglevServiceView | None) -> None:
         refused = None
@@ -102,7 +132,12 @@ class LoadBalancers:
                 return
             self._agreed[owned.key] = owned
         except Refused as refusal:
-            refused = conditions.accepted(refusal.problems, has_fallback=owned is not None)
+            lists = source_lists_of(service)
+            refused = conditions.accepted(
+                refusal.problems,
+                has_fallback=owned is not None,
+                limits_sources=bool(lists.allowed or lists.denied),
+            )
 
         addresses, ready = current_addresses(service), refused
         if owned and owned.status.observed_generation == owned.generation:

@@ -41,12 +41,14 @@ def stamped(
     return tuple(map(stamp, fresh))
 
 
-def accepted(refusal: Sequence[Problem], *, has_fallback: bool) -> Condition:
+def accepted(refusal: Sequence[Problem], *, has_fallback: bool, limits_sources: bool = False) -> Condition:
     if not refusal:
         return condition(ConditionType.ACCEPTED, True, "Accepted", "The spec is in force")
     message = some(refusal, "; ")
     if has_fallback:
         message += f"{'' if message.endswith('?') else '.'} The last accepted spec stays in force"
+        if limits_sources:
+            message += ", but clients whom the new source ranges shut out are dropped"
     return condition(ConditionType.ACCEPTED, False, refusal[0].reason, message)
 
 

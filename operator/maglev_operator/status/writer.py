@@ -222,7 +222,9 @@ class StatusWriter:
             oversubscription(tables, traffic, memory.baseline) or memory.oversubscription
         )
         parts = [
-            conditions.accepted(outcome.refusal, has_fallback=True),
+            conditions.accepted(
+                outcome.refusal, has_fallback=True, limits_sources=bool(tables.backend_set.source_ranges)
+            ),
             conditions.programmed(rollout),
             conditions.backends_available(outcome, counts),
             announcement,

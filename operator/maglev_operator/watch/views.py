@@ -71,7 +71,12 @@ class SetView:
     spec: BackendSet | None
     accepted_spec: str | None
     # The UIDs of its other owners, which wait for its addresses.
-    heir_uids: frozenset[str] = frozenset()
+    waiting_uids: frozenset[str] = frozenset()
+
+    @property
+    def accepted(self) -> ServiceSpec | None:
+        spec = parse_spec(self.accepted_spec) if self.accepted_spec else None
+        return spec if isinstance(spec, ServiceSpec) else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -151,7 +156,7 @@ def published_set(obj: Object) -> SetView:
         owner_uid=controller_of(obj, MAGLEV_SERVICES),
         spec=_readable(BackendSet, obj.get("spec")),
         accepted_spec=(metadata.get("annotations") or {}).get(ACCEPTED_SPEC_ANNOTATION),
-        heir_uids=frozenset(
+        waiting_uids=frozenset(
             each["uid"] for each in metadata.get("ownerReferences") or () if not each.get("controller")
         ),
     )

@@ -1,4 +1,4 @@
-"""The lists of `sourceRanges`. A list is named by its content, so that a frontend switches lists at once."""
+"""The lists of admitted clients. A list is named by its content, so that a frontend switches at once."""
 
 import struct
 from collections.abc import Sequence, Set
@@ -7,6 +7,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 import xxhash
 
 from maglev.base.addresses import is_ipv6
+from maglev.base.spans import merged
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
 from maglev_agent.bpf.objects import u32
@@ -23,6 +24,8 @@ class SourceRanges:
         self._map = plane.maps["source_ranges"]
         self._bounds = plane.maps["source_lists"].view(layout.SOURCE_LIST)
         self._lists: dict[int, set[bytes]] = {}
+        # An agent that was stopped may have left a part of a list, so those that we find are not among these.
+        self._complete: set[int] = set()
         for key in self._map.all_keys():
             self._lists.setdefault(_KEY.unpack(key)[1], set()).add(key)
 
@@ -33,6 +36,9 @@ class SourceRanges:
         if not ranges:
             return 0
         name = xxhash.xxh3_64_intdigest(" ".join(sorted(ranges)).encode())
+        # Every frontend of a service asks, at each change of its pods, and a list may have thousands.
+        if name in self._complete:
+            return name
         stored = self._lists.setdefault(name, set())
         networks = [ip_network(text, strict=False) for text in ranges]
         for network in networks:
@@ -42,6 +48,7 @@ class SourceRanges:
                 self._map.put(key, u32(0))
                 stored.add(key)
         self._store_bounds(name, networks)
+        self._complete.add(name)
         return name
 
     def _store_bounds(self, name: int, networks: list[IPv4Network | IPv6Network]) -> None:
@@ -61,17 +68,14 @@ class SourceRanges:
         for name in self._lists.keys() - names if len(self._lists) != len(names) else ():
             if self._bounds["name"][name % C.SOURCE_LISTS] == name:
                 self._bounds["name"][name % C.SOURCE_LISTS] = 0
+            self._complete.discard(name)
             for key in self._lists.pop(name):
                 self._map.discard(key)
 
 
 def _bounds_of(networks: list[IPv4Network | IPv6Network]) -> list[int]:
     shift = max(networks[0].max_prefixlen - _BOUND_BITS, 0)
-    bounds: list[int] = []
-    for first, last in sorted((int(each[0]) >> shift, int(each[-1]) >> shift) for each in networks):
-        if bounds and first <= bounds[-1]:
-            bounds[-1] = max(bounds[-1], last + 1)
-        else:
-            bounds += [first, last + 1]
+    spans = merged((int(each[0]) >> shift, int(each[-1]) >> shift) for each in networks)
+    bounds = (bound for first, last in spans for bound in (first, last + 1))
     # A range that runs to the last address has no end.
     return [bound for bound in bounds if bound < 2**_BOUND_BITS]

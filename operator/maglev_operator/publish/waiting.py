@@ -1,26 +1,25 @@
-"""Who is next for an address that another service holds.
+"""Services that wait for an address which another service of their namespace holds.
 
-A service's *heirs* are those of its namespace that name one of its addresses and wait for it. When it is
-deleted they publish before its backend set goes, so the nodes never lack the address.
+When that one is deleted, they publish before its backend set goes, so the nodes never lack the address.
 """
 
 from collections.abc import Iterable
 
 from maglev.api.service import ServiceSpec
 from maglev.base.problems import Refused
-from maglev.planner import Observations
-from maglev.planner.allocation import Allocator, Holding
+from maglev.planner import Observations, Plan
+from maglev.planner.allocation import ADDRESS_IN_USE, PORT_IN_USE, Allocator, Holding
 from maglev_kube.store import Store
 from maglev_operator.publish.drafts import Drafter
 from maglev_operator.watch.views import MaglevServiceView, SetView, parse_spec
 
 
-class Succession:
+class WaitingList:
     def __init__(
         self, services: Store[MaglevServiceView], sets: Store[SetView], allocator: Allocator, drafter: Drafter
     ) -> None:
-        # Deleted services whose backend sets are still there, with the heirs that have yet to publish.
-        self.leaving: dict[str, list[str]] = {}
+        # Deleted services whose backend sets are still there, with the waiting ones that have yet to publish.
+        self.deleted: dict[str, list[str]] = {}
         self._services = services
         self._sets = sets
         self._allocator = allocator
@@ -28,7 +27,7 @@ class Succession:
         self._named_by: dict[str, set[str]] = {}
 
     def note(self, key: str, old: MaglevServiceView | None, new: MaglevServiceView | None) -> set[str]:
-        """Returns the services whose heirs may have changed."""
+        """Returns the services for which others may have begun or ceased to wait."""
         before, after = named_addresses(old), named_addresses(new)
         for address in after:
             self._named_by.setdefault(address, set()).add(key)
@@ -36,23 +35,40 @@ class Succession:
             self._named_by[address].discard(key)
             if not self._named_by[address]:
                 del self._named_by[address]
-        return _beside(key, self._allocator.owners_of(before | after))
+        return _others_in_namespace(key, self._allocator.owners_of(before | after))
 
-    def heirs_of(self, key: str, addresses: Iterable[str]) -> list[MaglevServiceView]:
+    def waiting_for(self, key: str, addresses: Iterable[str]) -> list[MaglevServiceView]:
         """The oldest first."""
         waiting = {
             other
             for address in addresses
-            for other in _beside(key, self._named_by.get(address, ())) - self._allocator.owners_of([address])
+            for other in _others_in_namespace(key, self._named_by.get(address, ()))
+            - self._allocator.owners_of([address])
         }
-        heirs = filter(None, map(self._services.items.get, waiting))
-        return sorted(heirs, key=lambda each: (each.created, each.key))
+        services = filter(None, map(self._services.items.get, waiting))
+        return sorted(services, key=lambda each: (each.created, each.key))
 
-    def predecessors_of(self, service: MaglevServiceView) -> set[str]:
-        holders = self._allocator.owners_of(named_addresses(service)) if self.leaving else set()
-        return _beside(service.key, holders) & self.leaving.keys()
+    def draft(
+        self, service: MaglevServiceView, spec_text: str, published: SetView | None, observed: Observations
+    ) -> tuple[Holding, Plan]:
+        """As the drafter does, but it may take the address of a deleted service, or swap. Raises Refused."""
+        owners = self._allocator.owners_of(named_addresses(service)) if self.deleted else set()
+        replaced = _others_in_namespace(service.key, owners) & self.deleted.keys()
+        # It goes on from the deleted service's set: pods keep their ids, and those that it lacks drain.
+        basis = published or self._sets.items.get(min(replaced, default=""))
+        previous = basis.spec if basis else None
+        try:
+            return self._drafter.draft(service, spec_text, previous, observed, replaced)
+        except Refused as refusal:
+            is_blocked = refusal.reason in (ADDRESS_IN_USE, PORT_IN_USE)
+            swap = self._swap_with(service.key) if is_blocked else {}
+            if not swap:
+                raise
+        for member, holding in swap.items():
+            self._allocator.reserve(member, holding)
+        return self._drafter.draft(service, spec_text, previous, observed, swap.keys())
 
-    def swap_with(self, key: str) -> dict[str, Holding]:
+    def _swap_with(self, key: str) -> dict[str, Holding]:
         """If it and others each wait for an address that another of them would give up, what each gets."""
         members: dict[str, MaglevServiceView] = {}
         unseen = {key}
@@ -82,6 +98,6 @@ def named_addresses(service: MaglevServiceView | None) -> set[str]:
     return set(spec.addresses) if isinstance(spec, ServiceSpec) else set()
 
 
-def _beside(key: str, others: Iterable[str]) -> set[str]:
+def _others_in_namespace(key: str, others: Iterable[str]) -> set[str]:
     namespace = key.partition("/")[0]
     return {other for other in others if other != key and other.startswith(f"{namespace}/")}
