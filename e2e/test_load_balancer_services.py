@@ -88,3 +88,16 @@ def test_pods_nodes_and_backends_reach_the_addresses_with_either_proxy_mode(clus
     eventually(all_are_served, "every caller reaches every backend")
     with other_proxy_mode(cluster):
         eventually(all_are_served, "every caller reaches every backend in the other mode")
+
+
+def test_a_pod_that_an_annotation_denies_cannot_reach_the_address(tenant):
+    pods = tenant.deploy("web", 3)
+    (denied,), (other,) = tenant.deploy("denied", 1), tenant.deploy("other", 1)
+    ranges = {"maglev.lb/deniedSourceRanges": f"{tenant.get(f'pod/{denied}')['status']['podIP']}/32"}
+    tenant.service("web", metadata={"annotations": FROM_STATIC_POOL["annotations"] | ranges}, **OURS)
+    [address] = addresses_once_ready(tenant)
+
+    eventually(lambda: sorted(requests_from_pod(tenant, other, address)) == pods, "another pod is served")
+    arguments = json.dumps({"address": address, "port": 80, "count": 2, "timeout": 1})
+    result = tenant.kubectl("exec", denied, "--", "python3", "/toolbox/traffic.py", "requests", arguments)
+    assert json.loads(result)["answers"] == []

@@ -23,6 +23,15 @@ def admitted(tenant, ranges=None):
     return [text for text in (A, B, C) if any(ip_network(text)[1] in each for each in ranges)]
 
 
+def admitted_inside(tenant):
+    """For each Service whose address kube-proxy serves."""
+    return [
+        admitted(tenant, each["spec"].get("loadBalancerSourceRanges") or ["0.0.0.0/0"])
+        for each in tenant.client.list(SERVICES, tenant.name)
+        if "VIP" in [entry["ipMode"] for entry in each["status"]["loadBalancer"].get("ingress", ())]
+    ]
+
+
 def test_nodes_and_kube_proxy_get_what_is_left(tenant):
     tenant.serve(1, deniedSourceRanges=[B])
     assert admitted(tenant) == [A, C]
@@ -89,6 +98,23 @@ def test_a_service_with_a_bad_annotation_is_narrowed_and_stays_so_through_a_rest
     eventually(lambda: admitted(tenant) == [C])
 
 
+def test_the_annotations_of_a_service_apply_to_clients_inside_the_cluster(tenant, after_more_reports):
+    tenant.add_service("web", tenant.add_pods(1), **OURS)
+    eventually(lambda: admitted_inside(tenant) == [[A, B, C]])
+
+    annotate(tenant, {"maglev.lb/sourceRanges": f"{A},{B}", "maglev.lb/deniedSourceRanges": A})
+    eventually(lambda: admitted_inside(tenant) == [[B]])
+    assert ingress(tenant) == ingress(tenant, "maglev-web")
+
+    annotate(tenant, {"maglev.lb/sourceRanges": "everyone", "maglev.lb/deniedSourceRanges": None})
+    eventually(lambda: ready(tenant)["reason"] == "InvalidSpec")
+    after_more_reports(1)
+    assert admitted_inside(tenant) == [[B]]
+
+    annotate(tenant, {"maglev.lb/sourceRanges": None})
+    eventually(lambda: admitted_inside(tenant) == [[A, B, C]] and not tenant.get(SERVICES, "maglev-web"))
+
+
 @pytest.mark.parametrize("resource", [MAGLEV_SERVICES, BACKEND_SETS], ids=lambda each: each.kind)
 def test_a_service_is_narrowed_while_the_api_server_refuses_the_rest_of_the_edit(tenant, client, resource):
     rule = {"apiGroups": ["maglev.lb"], "apiVersions": ["*"], "operations": ["*"]}
@@ -117,12 +143,12 @@ def test_a_service_is_narrowed_while_the_api_server_refuses_the_rest_of_the_edit
     client.delete(BINDINGS, None, tenant.name)
 
 
-def test_ciliums_deny_list_denies_and_the_status_says_what_kube_proxy_makes_of_it(tenant):
+def test_ciliums_deny_list_denies_outside_and_inside_the_cluster(tenant):
     policy = {"service.cilium.io/src-ranges-policy": "deny"}
     tenant.add_service("web", tenant.add_pods(1), policy, loadBalancerSourceRanges=[B], **OURS)
     eventually(lambda: ready(tenant).get("status") == "True")
     assert admitted(tenant) == [A, C]
-    assert tenant.event("OpenInsideCluster")["message"] in ready(tenant)["message"]
+    eventually(lambda: admitted_inside(tenant) == [[A, C]])
 
     annotate(tenant, {"service.cilium.io/node": "edge"})
     assert "service.cilium.io/node" in tenant.event("UnsupportedSetting")["message"]

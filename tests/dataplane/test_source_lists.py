@@ -3,10 +3,13 @@
 import random
 from ipaddress import ip_address, ip_network
 
+import pytest
+
+from maglev.planner.access import SourceLists
 from maglev_agent.bpf import layout
 from tests.dataplane.cluster import Cluster, pod
 from tests.dataplane.packets import frame, tcp
-from tests.dataplane.paths import EXPRESS
+from tests.dataplane.paths import EXPRESS, XDP_DROP, XDP_TX
 
 
 def random_ranges(chance, family, count):
@@ -43,6 +46,27 @@ def test_every_edge_of_every_range_is_exact(family):
 
         assert listed(cluster).any()
         assert_admits_just(cluster, family, networks)
+
+
+@pytest.mark.parametrize("count", [1, 256])
+def test_denied_ranges_are_dropped_and_their_neighbours_are_served(family, count):
+    cluster, chance = Cluster(EXPRESS), random.Random(count)
+    denied = random_ranges(chance, family, count)
+    cluster.publish(pod(2, "b"), source_ranges=SourceLists(denied=tuple(map(str, denied))).admitted)
+    program, template, offset = (
+        cluster["a"].plane.programs["maglev_xdp"],
+        frame(tcp(family)),
+        (26, 22)[family],
+    )
+    edges = {each[end] + step for each in denied for end in (0, -1) for step in (-1, 0, 1)}
+    served = {client for client in edges if not any(client in each for each in denied)}
+
+    for client in edges:
+        data = template[:offset] + client.packed + template[offset + len(client.packed) :]
+        assert program.run(data).action == (XDP_TX if client in served else XDP_DROP), client
+    counted = cluster["a"].plane.counters()
+    assert counted["drop_source_not_allowed"] == len(edges - served)
+    assert counted["event_express"] == len(served)
 
 
 def test_a_list_that_is_too_fine_for_bounds_is_as_exact():

@@ -1,6 +1,7 @@
 """From the last release to this code and back, node by node."""
 
 import itertools
+from ipaddress import ip_address
 
 import numpy as np
 import pytest
@@ -28,6 +29,11 @@ def test_agents_a_release_apart_serve_together_and_break_nothing(new_lab, asked,
         start_released_agent(node)
     service = lab.add_service(lab.add_pods(3))
     order = list(lab.nodes)
+    client, neighbour = lab.client.addresses[0], ip_address(lab.client.addresses[0]) + 1
+    closed = lab.add_service(list(service.pods), deniedSourceRanges=[f"{client}/32"])
+    still_open = lab.add_service(list(service.pods), deniedSourceRanges=[f"{neighbour}/32"])
+    assert lab.client.can_connect(still_open.vip)
+    assert not lab.client.can_connect(closed.vip, count=1)
 
     with Herd(lab, service.vips, 300) as herd, Stream(lab, service.vip) as stream:
         for start in (Node.start_agent, start_released_agent):
@@ -43,6 +49,7 @@ def test_agents_a_release_apart_serve_together_and_break_nothing(new_lab, asked,
                 herd.grow(30)
                 if node is lab.nodes[0]:
                     assert_serves(lab, service)
+                    assert not lab.client.can_connect(closed.vip, count=1)
         stream.catch_up()
         assert set(stream.answers.values()) == {stream.pod}
     assert lab.packets("forward", "to_claimant") > 0

@@ -68,8 +68,7 @@ def _is_offered(service: KubeObject, default_class: bool) -> bool:
 
 def current_addresses(service: KubeObject) -> tuple[str, ...]:
     """What the Service's status shows, which may be another load balancer's work. Adoption keeps these."""
-    ingress = ((service.get("status") or {}).get("loadBalancer") or {}).get("ingress") or ()
-    return tuple(entry["ip"] for entry in ingress if entry.get("ip"))
+    return tuple(entry["ip"] for entry in _ingress(service) if entry.get("ip"))
 
 
 def optional_families(service: KubeObject) -> tuple[Family, ...]:
@@ -80,15 +79,15 @@ def optional_families(service: KubeObject) -> tuple[Family, ...]:
 
 def remarks_on(service: KubeObject) -> Iterator[Problem]:
     """What the Service asks for and does not get, although it is served."""
-    if ports := unserved_ports_of(service):
-        yield Problem("LeftToKubeProxy", f"{ports} is left to kube-proxy, as only TCP and UDP are balanced")
-    if _kube_proxy_admits_more(service):
+    ports = unserved_ports_of(service)
+    if ports and kube_proxy_admits_more(service):
         message = (
-            "kube-proxy serves the clients inside the cluster, and admits some that are shut out here. It"
-            " reads only loadBalancerSourceRanges, as a list to admit, and for each family apart:"
-            " use a NetworkPolicy for those clients, or a MaglevService"
+            f"{ports} is not served: only TCP and UDP are balanced, and kube-proxy cannot apply these source"
+            " ranges. Give it a Service of its own, with loadBalancerSourceRanges for each IP family"
         )
-        yield Problem("OpenInsideCluster", message)
+        yield Problem("PortNotServed", message)
+    elif ports:
+        yield Problem("LeftToKubeProxy", f"{ports} is left to kube-proxy, as only TCP and UDP are balanced")
     yield from foreign.problems(service, Verdict.IGNORED)
 
 
@@ -97,6 +96,20 @@ def source_lists_of(service: KubeObject) -> SourceLists:
     lists = {option: entries for option, entries, _ in _source_settings(service)}
     read = SourceLists.read(*map(lists.get, _SOURCE_LISTS))
     return read if _source_policy(service) else replace(read, is_complete=False)
+
+
+def kube_proxy_admits_more(service: KubeObject) -> bool:
+    """It reads only loadBalancerSourceRanges, as a list to admit, and admits all of a family with none."""
+    own = SourceLists.read(_own_ranges(service), None).allowed
+    admitted: tuple[str, ...] = ()
+    for family in families_of(service) or (Family.IPV4,):
+        admitted += tuple(text for text in own if family_of(text) is family) or (EVERY_CLIENT[family],)
+    return source_lists_of(service).narrow(admitted) != admitted
+
+
+def is_hidden_from_kube_proxy(service: KubeObject) -> bool:
+    """kube-proxy makes no rules for an address whose `ipMode` is Proxy."""
+    return any(entry.get("ipMode") == "Proxy" for entry in _ingress(service))
 
 
 def setting_for(field: str) -> str:
@@ -142,6 +155,10 @@ def _annotations(service: KubeObject) -> Mapping[str, str]:
     return service["metadata"].get("annotations") or {}
 
 
+def _ingress(service: KubeObject) -> list[dict[str, Any]]:
+    return ((service.get("status") or {}).get("loadBalancer") or {}).get("ingress") or []
+
+
 def _is_narrowed(service: KubeObject, document: Mapping[str, Any]) -> bool:
     """A Service that only prefers two families, and names addresses of one, gets just that one."""
     asked = set(map(family_of, document.get("addresses", ())))
@@ -172,14 +189,6 @@ def _source_settings(service: KubeObject) -> Iterator[tuple[str, list[str], str]
         if entries := _split(annotations.get(PREFIX + option, "")):
             earlier = own if option == policy == "deniedSourceRanges" else []
             yield option, earlier + entries, f"metadata.annotations[{PREFIX}{option}]"
-
-
-def _kube_proxy_admits_more(service: KubeObject) -> bool:
-    own = SourceLists.read(_own_ranges(service), None).allowed
-    admitted: tuple[str, ...] = ()
-    for family in families_of(service) or (Family.IPV4,):
-        admitted += tuple(text for text in own if family_of(text) is family) or (EVERY_CLIENT[family],)
-    return source_lists_of(service).narrow(admitted) != admitted
 
 
 def _from_fields(service: KubeObject) -> Iterator[tuple[str, object, str]]:

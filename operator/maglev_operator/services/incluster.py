@@ -1,7 +1,8 @@
 """Lets clients inside the cluster reach a MaglevService.
 
 Their packets never pass their node's XDP hook, so kube-proxy must serve them. It does that for the
-addresses of any Service of type LoadBalancer, so each MaglevServiceView that has none gets one, with slices.
+addresses of any Service of type LoadBalancer, so each MaglevService that has none gets one, with slices.
+So does one whose own Service is hidden from kube-proxy, which would not apply all of its source ranges.
 """
 
 import hashlib
@@ -12,7 +13,7 @@ from maglev.api.backendset import BackendSet, BackendState, Port
 from maglev.api.options import HashOn
 from maglev.base.addresses import family_of
 from maglev.planner.access import for_kube_proxy
-from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, current_addresses
+from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, current_addresses, is_hidden_from_kube_proxy
 from maglev_kube.api import Api, ApiError
 from maglev_kube.resources import ENDPOINT_SLICES, MAGLEV_SERVICES, SERVICES, Object
 from maglev_kube.store import Store
@@ -58,6 +59,7 @@ class InClusterServices:
         with (
             self._sets.subscribed(lambda key, *_: self._queue.add_after(key, DELAY_SECONDS)),
             self._cluster.services.subscribed(self._note_object),
+            self._cluster.services.subscribed(self._note_load_balancer),
             self._cluster.slices.subscribed(self._note_object),
         ):
             await self._queue.run()
@@ -65,6 +67,15 @@ class InClusterServices:
     def _note_object(self, _: str, old: Object | None, new: Object | None) -> None:
         if not self._queue.is_working() and (owner := self._owner_of(new or old or {})):
             self._queue.add(owner)
+
+    def _note_load_balancer(self, key: str, old: Object | None, new: Object | None) -> None:
+        was_hidden, is_hidden = (is_hidden_from_kube_proxy(each or {}) for each in (old, new))
+        if was_hidden != is_hidden and key in self._sets.items:
+            self._queue.add(key)
+
+    def _is_served_by_own_service(self, service: MaglevServiceView) -> bool:
+        load_balancer = self._cluster.services.items.get(service.key, {})
+        return service.owner_uid is not None and not is_hidden_from_kube_proxy(load_balancer)
 
     def _owner_of(self, obj: Object) -> str | None:
         """A restore may have taken the reference away. The name then tells, unless it had to be shortened."""
@@ -87,7 +98,7 @@ class InClusterServices:
             if _is_made_for(each, key)
         }
         has_only_ranges = published and published.spec and all(port.end_port for port in published.spec.ports)
-        if published is None or has_only_ranges or (owner and owner.owner_uid):
+        if published is None or has_only_ranges or (owner and self._is_served_by_own_service(owner)):
             self._last_warning.pop(key, None)
             if service and is_ours:
                 await self._api.delete(SERVICES, namespace, service_name(name), service["metadata"]["uid"])

@@ -10,7 +10,9 @@ from maglev.planner.foreign import CLEANUP_FINALIZER
 from maglev.planner.loadbalancer import (
     HELD_ANNOTATION,
     current_addresses,
+    is_hidden_from_kube_proxy,
     is_ours,
+    kube_proxy_admits_more,
     remarks_on,
     setting_for,
     source_lists_of,
@@ -146,8 +148,11 @@ class LoadBalancers:
             # Those who wait for the address use it at once, so it is shown when the nodes have it.
             if owned.status.addresses and not (programmed and programmed.reason == "Pending"):
                 addresses = owned.status.addresses
+        # Clients inside the cluster then go by a Service of ours, which has the ranges that the nodes have.
+        hidden = kube_proxy_admits_more(service) or (bool(refused) and is_hidden_from_kube_proxy(service))
         if ready:
-            await self._write_status(service, addresses, ready if refused else self._remarked(service, ready))
+            ready = refused or self._remarked(service, ready)
+            await self._write_status(service, addresses, ready, hidden=hidden and bool(addresses))
 
     def _remarked(self, service: Object, ready: Condition) -> Condition:
         """Each remark on the Service is in its condition for as long as it holds, and in one Event."""
@@ -203,8 +208,9 @@ class LoadBalancers:
             await self._api.delete(MAGLEV_SERVICES, owned.namespace, owned.name, owned.uid)
 
     async def _write_status(
-        self, service: Object, addresses: tuple[str, ...], ready: Condition | None
+        self, service: Object, addresses: tuple[str, ...], ready: Condition | None, *, hidden: bool = False
     ) -> None:
+        """`hidden` keeps kube-proxy from serving the addresses by this Service."""
         before = _our_condition(service)
         if ready:
             generation = service["metadata"].get("generation", 0)
@@ -215,17 +221,21 @@ class LoadBalancers:
         if (noted := addresses if ready else ()) != noted_addresses(service) and (noted or not ready):
             service = await self._api.patch(SERVICES, noting(key, uid, noted), "status")
             self._services.note_write(service)
-        if (addresses, ready) == (current_addresses(service), before):
+        is_moved = addresses != current_addresses(service)
+        # Once we let go, the mode of the addresses that stay is another load balancer's business.
+        changes_mode = ready is not None and hidden != is_hidden_from_kube_proxy(service)
+        if ready == before and not (is_moved or changes_mode):
             return
         others = [c for c in service["status"].get("conditions") or () if c["type"] != READY_CONDITION]
         status: Object = {"conditions": others + ([ready.model_dump(mode="json")] if ready else [])}
-        if addresses != current_addresses(service):
-            status["loadBalancer"] = {"ingress": [{"ip": address} for address in addresses]}
+        if is_moved or changes_mode:
+            mode = "Proxy" if hidden else "VIP"
+            status["loadBalancer"] = {"ingress": [{"ip": address, "ipMode": mode} for address in addresses]}
         metadata = {name: service["metadata"][name] for name in ("namespace", "name", "resourceVersion")}
         patch = {"metadata": metadata, "status": status}
         self._services.note_write(await self._api.patch(SERVICES, patch, "status"))
 
-        if addresses and "loadBalancer" in status:
+        if addresses and is_moved:
             self._recorder.record(SERVICES, key, uid, "AddressAssigned", f"Holds {', '.join(addresses)}")
         is_news = ready and ready.reason != "Pending" and (before is None or before.reason != ready.reason)
         if ready and is_news and ready.status != "True":

@@ -57,6 +57,11 @@ def test_a_list_that_must_be_shortened_loses_the_neighbours_of_the_denied():
     )
 
 
+def test_a_list_that_must_be_shortened_keeps_an_ipv4_range_beside_many_denied_ipv6_hosts():
+    admitted = SourceLists(("192.0.2.0/24", "::/0"), ("2001:db8::1/128",)).admitted
+    assert "192.0.2.0/24" in widest(admitted, 32)
+
+
 @pytest.mark.parametrize(
     ("entries", "read"), [(["10.0.0.1/8", "10.0.0.1", 7], ("10.0.0.0/8",)), (["oops"], ()), ("oops", ())]
 )

@@ -3,7 +3,14 @@
 import pytest
 
 from maglev.base.problems import Refused
-from maglev.planner.loadbalancer import is_ours, remarks_on, source_lists_of, spec_of, why_left_alone
+from maglev.planner.loadbalancer import (
+    is_ours,
+    kube_proxy_admits_more,
+    remarks_on,
+    source_lists_of,
+    spec_of,
+    why_left_alone,
+)
 from tests.unit.core.test_loadbalancer import DUAL, load_balancer
 
 POLICY = "service.cilium.io/src-ranges-policy"
@@ -98,5 +105,11 @@ def test_a_service_of_ciliums_proxy_is_left_alone_even_if_it_is_enabled(label):
         (load_balancer({POLICY: "deny"}, loadBalancerSourceRanges=[ONE]), True),
     ],
 )
-def test_it_is_said_when_kube_proxy_admits_clients_that_the_nodes_drop(service, is_open):
-    assert ("OpenInsideCluster" in [each.reason for each in remarks_on(service)]) == is_open
+def test_it_is_known_when_kube_proxy_admits_clients_that_the_nodes_drop(service, is_open):
+    assert kube_proxy_admits_more(service) == is_open
+
+
+def test_a_port_that_only_kube_proxy_could_serve_is_said_to_be_closed_by_a_list_that_it_cannot_read():
+    ports = [{"port": 80}, {"port": 3868, "protocol": "SCTP"}]
+    [remark] = remarks_on(load_balancer({"maglev.lb/deniedSourceRanges": ONE}, ports=ports))
+    assert "3868/SCTP is not served" in remark.message
