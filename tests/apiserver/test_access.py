@@ -165,3 +165,19 @@ def test_the_service_of_ciliums_gateway_is_left_alone_and_an_event_says_why(tena
     made = client.create(SERVICES, {"metadata": metadata, "spec": spec})
     assert "Cilium's own proxy" in tenant.event("LeftAlone")["message"]
     assert (tenant.get(SERVICES), tenant.get(MAGLEV_SERVICES)) == (made, None)
+
+
+def test_a_feature_that_an_agent_lacks_is_held_back_but_no_narrowing(tenant, agents, after_more_reports):
+    pods = tenant.serve(1)
+    agents["b"].features = ()
+    after_more_reports(2)
+
+    tenant.edit(slowStartSeconds=30, deniedSourceRanges=[B])
+
+    message = tenant.wait_for("Accepted", "False", "AgentsTooOld")["message"]
+    assert "slowStartSeconds is held back until these nodes' agents are upgraded: b" in message
+    tenant.set_pods("web", pods + tenant.add_pods(1))
+    tenant.wait_for_states("Active", "Active")
+    assert (admitted(tenant), tenant.backend_set().slow_start_seconds) == ([A, C], None)
+    agents["b"].reset()
+    eventually(lambda: tenant.backend_set().slow_start_seconds == 30)

@@ -11,7 +11,6 @@ from maglev.api.backendset import BackendState
 from maglev.planner import quota
 from maglev.protocol.auth import Authenticator
 from maglev.protocol.keys import ROTATION_ANNOTATION, ClusterKeys
-from maglev_operator.publish import writer
 from tests.lab.harness import operator
 from tests.lab.harness.herd import Herd
 from tests.lab.harness.kubernetes import KEYS
@@ -240,26 +239,8 @@ def test_the_key_is_replaced_under_traffic_with_an_agent_down_for_part_of_it(new
     assert (status_of(KEYS), status_of(ClusterKeys(NEW_KEY))) == (401, 200)
 
 
-def test_a_feature_that_an_agent_lacks_is_held_back_and_named(new_lab, monkeypatch):
-    """No field is newer than the first release yet, so the operator is told that one is."""
-    monkeypatch.setattr(writer, "SET_FEATURES", {"sourceRanges"})
-    lab = new_lab(nodes=2).start()
-    service = lab.add_service(lab.add_pods(2))
-
-    service.spec["sourceRanges"] = ["192.0.2.0/24"]
-
-    named = "sourceRanges is held back until these nodes' agents are upgraded: node-1, node-2"
-    lab.wait_until(lambda: named in str(lab.operator.status(service.key)), "status names it")
-    service.pods.append(added := lab.add_pod(lab.nodes[0]))
-    lab.wait_until(lambda: added.name in lab.client.spread(service.vip, 20), "the last spec stays in force")
-    monkeypatch.setattr(writer, "SET_FEATURES", set())
-    lab.wait_until(
-        lambda: lab.operator.sets[service.key].spec.source_ranges, "it is served once they have it"
-    )
-
-
 def test_a_set_that_is_too_large_for_a_node_takes_nothing_from_the_others(new_lab, monkeypatch):
-    """The operator's quota refuses it, but an operator of the first release has none."""
+    """The operator's quota refuses it, so the test takes the quota away."""
     monkeypatch.setattr(quota, "_TARGET_LIMITS", ("", 10**6, 10**6))
     lab = new_lab(nodes=1).start()
     (node,) = lab.nodes
