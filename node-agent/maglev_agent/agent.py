@@ -12,7 +12,7 @@ from maglev_agent.dataplane.flows.quotas import FlowQuotas
 from maglev_agent.dataplane.nodes import Peer
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.desired.latest import Latest
-from maglev_agent.handoff.holder import Holder
+from maglev_agent.handoff.claimer import Claimer
 from maglev_agent.handoff.receiver import ClaimReceiver
 from maglev_agent.handoff.sweep import Sweeper
 from maglev_agent.handoff.transport import ClaimTransport
@@ -43,7 +43,7 @@ log = logging.getLogger(__name__)
 
 
 class Agent:
-    """A part gets the earlier ones by its constructor. News for a later one goes through a method here."""
+    """Each part is given the earlier parts that it needs. It tells a later one through a method here."""
 
     def __init__(
         self,
@@ -56,13 +56,14 @@ class Agent:
         loads: Loads,
     ) -> None:
         name = settings.node_name
+        self._latest = latest
         self._network = network
         self._plane = plane
-        services = Services(plane, name, settings.tunnel_mtu)
-        nodes = self._nodes = services.nodes
+        services = self._services = Services(plane, name, settings.tunnel_mtu)
+        nodes = services.nodes
         self._attachments = Attachments(settings, plane, network, nodes)
         self.reconciler = Reconciler(
-            latest, plane, services, network, firewall, self._attachments, self._note_change, self._note_view
+            plane, services, network, firewall, self._attachments, self._note_change, self._note_view
         )
         self._direct = DirectDelivery(
             plane, services, network, firewall, self._attachments, self._note_targets
@@ -75,7 +76,7 @@ class Agent:
             settings, nodes, self._probe, datagrams, self._note_liveness, self._note_epoch
         )
         prober = PathProber(self._probe_sender, nodes, settings.agent_port)
-        self._survey = PathSurvey(nodes, prober, lambda: self.reconciler.forwarding_modes)
+        self._survey = PathSurvey(nodes, prober, lambda: set(services.forwarding_modes))
         self._handshakes = HandshakeWatch(services.targets, services.frontends, self._note_targets)
         self._slow_path = SlowPath(name, plane, nodes, datagrams, lambda: network.uplinks)
 
@@ -83,23 +84,30 @@ class Agent:
         self.transport = ClaimTransport(settings.agent_port, latest, self._receiver)
         quotas = FlowQuotas(plane, settings.namespace_percent)
         sweeper = Sweeper(plane, services, quotas, self._slow_path.outbox.reset)
-        self._holder = Holder(name, plane, services, sweeper, self.transport, self._liveness, self.reconciler)
+        admissions = self.reconciler.programmer.admissions
+        self._claimer = Claimer(plane, services, sweeper, self.transport, self._liveness, admissions)
 
         self._announcer = Announcer(settings, latest, plane, services, network, self._liveness)
         self._service_reports = ServiceReports(
-            services, self._holder, health, self._handshakes, loads, self._direct
+            services, self._claimer, health, self._handshakes, loads, self._direct
         )
-        self.inspected = Inspected(
-            plane, services, self.reconciler, prober, self._holder, self._slow_path.outbox
-        )
+        self.inspected = Inspected(plane, services, prober, self._claimer, self._slow_path.outbox)
         self._readiness = Readiness(network, firewall, self._attachments, self.reconciler)
         self.reporter = LoadedReporter(
             name=name,
             readiness=self._readiness,
-            instructions=Instructions(plane, services, self._attachments, self.reconciler, settings.hand_off),
+            instructions=Instructions(self._attachments, self.reconciler, settings.hand_off),
             services=self._service_reports,
-            peers=PeerStatus(nodes, self._liveness, self._survey, self._holder, self.transport, datagrams),
-            usage=DataPlaneUsage(plane, services, self._holder, self._receiver, self._slow_path),
+            peers=PeerStatus(
+                nodes,
+                self.reconciler.freshness,
+                self._liveness,
+                self._survey,
+                self._claimer,
+                self.transport,
+                datagrams,
+            ),
+            usage=DataPlaneUsage(plane, services, self._claimer, self._receiver, self._slow_path),
             announcer=self._announcer,
         )
 
@@ -111,8 +119,8 @@ class Agent:
         async with contextlib.aclosing(self.transport), asyncio.TaskGroup() as tasks:
             for work in (
                 self._network.run(self.reconciler.wake),
-                self.reconciler.run(),
-                self.reconciler.keep_up_tracking(),
+                self.reconciler.run(self._latest),
+                self._services.tracking.keep_up(lambda: self.reconciler.has_run),
                 self._attachments.guard(),
                 self._direct.run(),
                 self._finish_migration(),
@@ -120,7 +128,7 @@ class Agent:
                 self._survey.run(lambda: self._attachments.has_any),
                 self._handshakes.run(),
                 self._slow_path.run(),
-                self._holder.run(),
+                self._claimer.run(lambda: self.reconciler.has_run and self.takes_claims),
                 self._announcer.run(self._readiness.forwards),
             ):
                 tasks.create_task(work)
@@ -130,14 +138,14 @@ class Agent:
         had_work = self._plane.migration.is_under_way
         await asyncio.to_thread(self._plane.migration.finish)
         if had_work:
-            self._holder.note_change()
+            self._claimer.note_change()
             log.info("the migration of flows is over")
 
     def _note_view(self) -> None:
         self._liveness.probe_neighbours()
 
     def _note_change(self, key: str | None) -> None:
-        self._holder.note_change()
+        self._claimer.note_change()
         self._announcer.note_change(key)
         self._direct.note_change(key)
         if key is None:
@@ -149,10 +157,10 @@ class Agent:
         self._service_reports.note_targets(targets)
 
     def _note_liveness(self) -> None:
-        self._holder.note_change()
+        self._claimer.note_change()
 
     def _note_epoch(self, node: str, epoch: int) -> None:
-        self._holder.note_epoch(node, epoch)
+        self._claimer.note_epoch(node, epoch)
 
     def _hear_suspicion(self, body: bytes) -> None:
         self._liveness.hear_suspicion(body)
@@ -162,9 +170,9 @@ class Agent:
 
     def _probe(self, peer: Peer, stamp: int) -> None:
         """Probes take each kind of tunnel that is in use, since a network may carry only one."""
-        modes = self.reconciler.forwarding_modes
+        modes = self._services.forwarding_modes
         transports = {mode is Forwarding.GRE_IN_UDP for mode in modes}
-        if not modes or Forwarding.NAT in modes or self._nodes.is_beyond_gre(peer):
+        if not modes or Forwarding.NAT in modes or self._services.nodes.is_beyond_gre(peer):
             transports = {False, True}
         for in_udp in transports:
             self._probe_sender.send(peer.address, peer.number, stamp, in_udp=in_udp)

@@ -16,6 +16,7 @@ from maglev_agent.bpf.objects import Run, u32
 from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.dataplane.plane import Capacities, DataPlane
 from maglev_agent.desired.wanted import LocalPod, NextHop, PublishedSet, Uplink
+from maglev_agent.handoff.freshness import Freshness
 from maglev_agent.reconcile.programmer import Programmer
 from maglev_agent.services.registry import Services
 
@@ -51,8 +52,9 @@ class OfflineNode:
         self.plane.settings["hand_off"] = True
         self.services = Services(self.plane, name)
         self.programmer = Programmer(self.plane, self.services)
-        self.standing = self.programmer.standing
-        self.standing.use_keys(keys)
+        self.freshness = Freshness(self.plane)
+        self.settling = self.programmer.settling
+        self.settling.use_keys(keys)
         self.uplink = Uplink("offline", _INTERFACE, OWN_MAC, mtu, "")
         self._roster = roster
         self._outside_hosts: set[str] = set()
@@ -76,6 +78,7 @@ class OfflineNode:
     def _route(self) -> None:
         nodes = self.services.nodes
         nodes.update(self._roster, self._outside_hosts)
+        self.freshness.choose_next_searchers(nodes)
         sources = nodes.sources
         hops: Mapping[str, NextHop] = {
             address: NextHop(

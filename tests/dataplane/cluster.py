@@ -207,7 +207,7 @@ class Cluster:
         self.deliver_claims()
         for name in self.addresses:
             for service in self._published:
-                self[name].standing.mark_settled(f"default/{service}", settled=True)
+                self[name].settling.mark_settled(f"default/{service}", settled=True)
 
     def entries(self, node, name):
         """A line counts as a flow and as its way back."""

@@ -31,7 +31,7 @@ def packet(request):
 
 def declare_certain(cluster):
     for name in NAMES:
-        cluster[name].plane.settings["certain_at"] = now_nanoseconds() + 1
+        cluster[name].plane.settings["all_claimed_at"] = now_nanoseconds() + 1
 
 
 def test_before_its_claim_arrives_a_flow_is_found_by_asking_the_former_owner(cluster, packet):
@@ -110,7 +110,7 @@ def test_a_claim_whose_flow_is_over_does_not_stop_a_new_one(cluster):
 
 def test_of_two_nodes_that_hold_a_udp_flow_the_older_wins(cluster):
     cluster.publish(DRAINING, pod(2, "b"))
-    cluster["b"].standing.mark_settled("default/web", settled=True)
+    cluster["b"].settling.mark_settled("default/web", settled=True)
     born = now_nanoseconds()
     while now_nanoseconds() < born + 30_000_000:
         pass
@@ -124,7 +124,7 @@ def test_of_two_nodes_that_hold_a_udp_flow_the_older_wins(cluster):
 def test_an_unknown_flow_is_reset_only_once_all_claims_since_it_was_first_seen_are_in(cluster):
     stranger = tcp(port=1)
     cluster.settle()
-    cluster["a"].plane.settings["certain_at"] = now_nanoseconds()
+    cluster["a"].plane.settings["all_claimed_at"] = now_nanoseconds()
     assert [cluster.send("c", stranger).outcome for _ in range(2)] == ["drop_unknown_flow"] * 2
 
     declare_certain(cluster)
@@ -169,7 +169,7 @@ def test_nodes_that_each_think_the_other_has_the_pod_do_not_loop_for_ever(cluste
     cluster.publish(pod(2, "b"), to="c")
     cluster.publish(pod(3, "c"), to="b")
     for name in "bc":
-        cluster[name].standing.mark_settled("default/web", settled=True)
+        cluster[name].settling.mark_settled("default/web", settled=True)
 
     journey = cluster.send("c", tcp(flags="S", port=1))
 
@@ -208,7 +208,7 @@ def test_a_node_whose_table_is_older_than_a_flow_finds_it_once_a_probe_has_said_
     assert cluster.connect("b", port=1).pod == 3
     assert cluster.send("a", tcp(port=1)).outcome == "drop_unknown_flow"
 
-    cluster["b"].services.nodes.view.advance(2, 11)
+    cluster["b"].freshness.advance(2, 11)
     cluster.probe("b", "a")
 
     assert cluster.send("a", tcp(port=1)).pod == 3

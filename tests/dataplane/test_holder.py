@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from scapy.layers.inet import TCP, UDP
 
-from maglev_agent.dataplane.tables.arena import NoRoomError
+from maglev_agent.dataplane.plane import NoRoomError
 from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import Cluster, pod
 from tests.dataplane.packets import CLIENT_ISN, CLIENTS, POD_ISN, VIPS, answer, ip, tcp, udp

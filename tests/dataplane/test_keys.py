@@ -30,7 +30,7 @@ def test_no_flow_moves_at_any_step_though_no_claim_is_made(cluster):
     held = open_flows(cluster, "a")
 
     for keys, name in itertools.product((ACCEPTING, USING, DONE), NAMES):
-        cluster[name].standing.use_keys(keys)
+        cluster[name].settling.use_keys(keys)
         assert pods_of(cluster, held, "b") == held
         assert {cluster.probe(one, other) for one, other in itertools.permutations(NAMES, 2)} == {
             "reply_probe"
@@ -44,9 +44,9 @@ def test_the_old_key_is_refused_at_the_last_step_and_not_before(cluster):
     cluster.publish(pod(2, "b"))
     tunnelled = cluster["a"].run(frame(udp())).frame
 
-    cluster["b"].standing.use_keys(USING)
+    cluster["b"].settling.use_keys(USING)
     assert cluster["b"].run(tunnelled).outcome != "drop_forged_tunnel"
-    cluster["b"].standing.use_keys(DONE)
+    cluster["b"].settling.use_keys(DONE)
 
     assert cluster["b"].run(tunnelled).outcome == cluster.probe("a", "b") == "drop_forged_tunnel"
 
@@ -56,7 +56,7 @@ def test_a_key_that_came_while_no_agent_ran_moves_no_flow(cluster, restart):
     cluster.publish(*EVERYWHERE)
     held = open_flows(cluster, "a")
     for name in "bc":
-        cluster[name].standing.use_keys(DONE)
+        cluster[name].settling.use_keys(DONE)
 
     restart(keys=DONE)
 

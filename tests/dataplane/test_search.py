@@ -99,7 +99,7 @@ def test_a_laggard_is_asked_for_its_flows_once_their_referrals_are_gone(cluster)
         referrals = cluster[name].plane.maps["referrals"]
         for key in referrals.all_keys():
             referrals.discard(key)
-        cluster[name].standing.use_laggards({"a"})
+        cluster[name].settling.use_laggards({"a"})
 
     assert pods_of(cluster, held, "c") == held
 
@@ -131,7 +131,7 @@ def test_a_node_that_is_shown_a_later_view_leaves_unknown_flows_to_the_node_that
     cluster.settle()
     cluster.publish(draining(1, "a"), pod(2, "b"), to=set(NAMES) - set(stale))
     for name in NAMES:
-        cluster[name].services.nodes.view.advance(*(1, 10) if name in stale else (2, 11))
+        cluster[name].freshness.advance(*(1, 10) if name in stale else (2, 11))
     for name in stale:
         cluster.probe("b", name)
     held = open_flows(cluster, "b")
@@ -151,41 +151,41 @@ def test_a_node_that_is_shown_a_later_view_leaves_unknown_flows_to_the_node_that
     ],
 )
 def test_only_another_view_of_a_later_version_makes_a_node_behind(cluster, own, theirs, is_behind):
-    view = cluster["a"].services.nodes.view
-    view.advance(*own)
-    cluster["b"].services.nodes.view.advance(*theirs)
+    freshness = cluster["a"].freshness
+    freshness.advance(*own)
+    cluster["b"].freshness.advance(*theirs)
 
     cluster.probe("b", "a")
 
-    assert view.is_behind == is_behind
+    assert freshness.is_behind == is_behind
 
 
 def test_a_node_is_behind_until_it_has_that_view_whatever_its_version(cluster):
-    view = cluster["a"].services.nodes.view
-    view.advance(1, 10)
-    cluster["b"].services.nodes.view.advance(2, 20)
+    freshness = cluster["a"].freshness
+    freshness.advance(1, 10)
+    cluster["b"].freshness.advance(2, 20)
     cluster.probe("b", "a")
 
-    view.advance(2, 15)
-    assert view.is_behind
+    freshness.advance(2, 15)
+    assert freshness.is_behind
     cluster.probe("b", "a")
 
-    assert not view.is_behind
+    assert not freshness.is_behind
 
 
 @only(GENERAL)
 def test_a_node_reports_that_it_is_behind_only_once_it_has_had_time_to_catch_up(cluster, monkeypatch):
-    view = cluster["a"].services.nodes.view
-    view.advance(1, 10)
+    freshness = cluster["a"].freshness
+    freshness.advance(1, 10)
     for version in (20, 30):
-        cluster["b"].services.nodes.view.advance(version, version)
+        cluster["b"].freshness.advance(version, version)
         cluster.probe("b", "a")
-        monkeypatch.setattr("maglev_agent.dataplane.view.CATCH_UP_SECONDS", 1000)
-        assert (view.is_behind, view.stays_behind()) == (True, False)
-        monkeypatch.setattr("maglev_agent.dataplane.view.CATCH_UP_SECONDS", 0)
-        assert view.stays_behind()
-        view.advance(version, version)
-        assert not view.stays_behind()
+        monkeypatch.setattr("maglev_agent.handoff.freshness.CATCH_UP_SECONDS", 1000)
+        assert (freshness.is_behind, freshness.stays_behind()) == (True, False)
+        monkeypatch.setattr("maglev_agent.handoff.freshness.CATCH_UP_SECONDS", 0)
+        assert freshness.stays_behind()
+        freshness.advance(version, version)
+        assert not freshness.stays_behind()
 
 
 @only(GENERAL)
@@ -195,8 +195,8 @@ def test_every_service_learns_of_a_laggard_however_many_there_are(cluster):
         node.program("default", f"web-{number}", backend_set(pod(1, "b"), addresses=(f"198.18.0.{number}",)))
     frontends = node.services.frontends
 
-    assert node.standing.use_laggards({"b"})
-    while node.standing.list_more_holders():
+    assert node.settling.use_laggards({"b"})
+    while node.settling.update_more_nodes_to_ask():
         pass
 
     assert {int(frontends.get(key)["holders_to_ask"]) for key in frontends.numbers} == {1}
@@ -206,8 +206,8 @@ def test_a_node_that_is_behind_resets_nothing(cluster):
     cluster.publish(pod(1, "a"))
     cluster.settle()
     cluster.send("a", tcp())
-    cluster["a"].plane.settings["certain_at"] = now_nanoseconds() + 1
-    cluster["b"].services.nodes.view.advance(2, 11)
+    cluster["a"].plane.settings["all_claimed_at"] = now_nanoseconds() + 1
+    cluster["b"].freshness.advance(2, 11)
     cluster.probe("b", "a")
 
     assert cluster.send("a", tcp()).outcome == "drop_unknown_flow"
@@ -295,7 +295,7 @@ def test_settling_gives_back_the_memory_of_former_tables(cluster, monkeypatch):
     monkeypatch.setattr(arena, "REST_SECONDS", 0)
     for number in range(1, 41):
         cluster.publish(pod(number, NAMES[number % 3]), table_size=65537, to="a")
-        cluster["a"].standing.mark_settled("default/web", settled=True)
+        cluster["a"].settling.mark_settled("default/web", settled=True)
 
     assert cluster["a"].services.frontends.arena.size == C.CHUNK_BYTES
 
@@ -321,7 +321,7 @@ def test_a_referral_that_is_out_of_date_costs_a_packet_at_worst(cluster, ingress
     cluster.settle()
     for name in "bc":
         cluster[name].plane.maps["claims"].discard(flow_key(protocol=17).tobytes())
-        cluster[name].standing.use_laggards({"a"})
+        cluster[name].settling.use_laggards({"a"})
     misleading = struct.pack("<II", cluster["c"].services.nodes.number_of_node("b"), 2**31)
     cluster["c"].plane.maps["referrals"].put(flow_key(protocol=17).tobytes(), misleading)
 
@@ -336,7 +336,7 @@ def test_the_last_searcher_starts_no_flow_if_it_is_too_far_behind_to_know_the_ho
     cluster.publish(pod(1, "a"), draining(2, "b"), to="ab")
     cluster.send("a", udp())
     cluster.publish(draining(1, "a"), pod(2, "b"), to="ab")
-    cluster["b"].services.nodes.view.advance(2, 11)
+    cluster["b"].freshness.advance(2, 11)
     cluster.probe("b", "c")
 
     cluster.cut("a", "b")

@@ -186,13 +186,13 @@ def test_an_agent_answers_while_it_builds_a_large_table(new_lab):
     os.mkfifo(gate)
     slowed = f"""
 import runpy
-from maglev_agent.reconcile import reconciler
-build = reconciler.build_frontends
+from maglev_agent.services import entries
+build = entries.build_frontends
 def build_when_let(spec):
     if spec.table_size > 10**6:
         open({str(gate)!r}).read()
     return build(spec)
-reconciler.build_frontends = build_when_let
+entries.build_frontends = build_when_let
 runpy.run_module({ENTRY[1]!r}, run_name="__main__")
 """
     node.start_agent(entry=("-c", slowed))

@@ -86,7 +86,7 @@ class Driver:
             await asyncio.sleep(0.02)
 
     async def until_settled(self):
-        while self.startup.inspected().reconciler.programmer.standing.unsettled:
+        while not all(each.settled for _, each in self.startup.inspected().services.programmed()):
             self._read()
             await asyncio.sleep(0.1)
 

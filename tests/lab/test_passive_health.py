@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from maglev.api.backendset import BackendState
-from maglev_agent.dataplane.view import View
+from maglev_agent.handoff.freshness import Freshness
 from maglev_operator.status.conditions import find
 from tests.lab.harness.forged import flood_packets, send_raw
 from tests.lab.harness.pod import names
@@ -208,5 +208,5 @@ def test_a_node_with_old_tables_sends_no_new_connection_to_a_pod_that_is_leaving
     behind.stop_agent()
     leaving.terminating = True
     lab.sync()
-    lab.wait_until(lambda: View(behind.data_plane()).is_behind, "a probe has shown it a later view")
+    lab.wait_until(lambda: Freshness(behind.data_plane()).is_behind, "a probe has shown it a later view")
     assert leaving.name not in lab.client.spread(service.vip, 60)

@@ -71,7 +71,7 @@ SEPARATE int is_certainly_dead(const struct frontend *frontend, const struct pac
 		bpf_map_update_elem(&strangers, key, &now, BPF_ANY);
 		return false;
 	}
-	if (!(frontend->flags & FRONTEND_SETTLED) || *first_seen >= settings.certain_at)
+	if (!(frontend->flags & FRONTEND_SETTLED) || *first_seen >= settings.all_claimed_at)
 		return false;
 	bpf_map_delete_elem(&strangers, key);
 	return true;
@@ -147,7 +147,7 @@ SEPARATE int hand_off(context *hook, const struct frontend *frontend, struct pac
 		return STEP_SEND;
 	// The last searcher may be too far behind to know the holder. And if claims have used up the hops, no node
 	// that hears the silent one may have had its turn.
-	bool is_blind = searching && packet->hops >= LAST_HAND_OVER && has_witness() && may_be_old_flow(frontend, packet);
+	bool is_blind = searching && packet->hops >= LAST_HAND_OVER && knows_newer_view() && may_be_old_flow(frontend, packet);
 	if (is_blind || (misses_a_node && packet->hops > LAST_HAND_OVER))
 		return DROP_HOLDER_SILENT;
 	if (may_start_flow(packet))

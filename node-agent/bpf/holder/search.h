@@ -28,14 +28,14 @@ INLINE bool is_silent(__u32 number)
 }
 
 // Another node's probe has shown a newer view of the cluster than this node forwards by.
-INLINE bool has_witness(void)
+INLINE bool knows_newer_view(void)
 {
 	return view.newer_version > view.own.version;
 }
 
 INLINE bool is_behind(const struct frontend *frontend)
 {
-	return frontend->is_outdated || has_witness();
+	return frontend->is_outdated || knows_newer_view();
 }
 
 // A SYN opens a new connection, and a brief flow is over before it could be lost.
@@ -147,18 +147,18 @@ SEPARATE int next_searcher(const struct frontend *frontend, const struct packet 
 {
 	if (!frontend || !packet || packet->hops >= LAST_HAND_OVER || frontend->forwarding == FORWARDING_NAT)
 		return THIS_NODE;
-	__u32 witness = view.witness;
-	if (has_witness() && is_live_peer(witness))
-		return witness;
+	__u32 newer_node = view.newer_node;
+	if (knows_newer_view() && is_live_peer(newer_node))
+		return newer_node;
 	if (!misses_a_node && !is_behind(frontend))
 		return THIS_NODE;
 #pragma nounroll
-	for (__u32 step = 0; step < BYSTANDERS; step++) {
+	for (__u32 step = 0; step < NEXT_SEARCHERS; step++) {
 		__u64 place = step;
 		opaque(place);
-		__u32 bystander = view.bystanders[place & (BYSTANDERS - 1)];
-		if (is_live_peer(bystander))
-			return bystander;
+		__u32 searcher = view.next_searchers[place & (NEXT_SEARCHERS - 1)];
+		if (is_live_peer(searcher))
+			return searcher;
 	}
 	return THIS_NODE;
 }
@@ -166,8 +166,8 @@ SEPARATE int next_searcher(const struct frontend *frontend, const struct packet 
 INLINE void hand_over(struct packet *packet, __u32 searcher)
 {
 	packet->node = searcher;
-	// A node that is behind gives no second opinion, so the next must not take its turn for one.
-	packet->hops = packet->hops < HANDED_OVER ? HANDED_OVER : LAST_HAND_OVER + has_witness();
+	// If this node's tables are out of date, its failure to find the flow proves nothing. Let one more node search.
+	packet->hops = packet->hops < HANDED_OVER ? HANDED_OVER : LAST_HAND_OVER + knows_newer_view();
 	packet->tables_asked = NOT_ASKING;
 	packet->purpose = PURPOSE_BALANCED;
 }

@@ -22,7 +22,7 @@ enum constant {
 	SLOT_RECORD = 0x8000,
 	FALLBACK_TRIES = 12,
 	LISTED_HOLDERS = 8,
-	BYSTANDERS = 4,
+	NEXT_SEARCHERS = 4,
 	SLOW_PATH_SHARES = 1024,
 
 	NODES = 1 << 13,
@@ -67,7 +67,7 @@ struct settings {
 	__u64 index_key;
 	__u64 probe_token;
 	// Every flow that any node held at this time has been claimed.
-	__u64 certain_at;
+	__u64 all_claimed_at;
 	// Until then, verdicts are written to `traces` and the capture hooks run.
 	__u64 trace_until;
 	__u32 tracking_buckets;
@@ -112,9 +112,9 @@ struct view {
 	struct view_mark own;
 	// Written by the data plane: the version of a later view that a probe has shown, and who sent that.
 	__u64 newer_version;
-	__u32 witness;
-	// Some other nodes, which may hear one that this node does not. The first that is live is asked.
-	__u16 bystanders[BYSTANDERS];
+	__u32 newer_node;
+	// A search that fails here goes on at the first of these that is live. It may reach a node that we cannot.
+	__u16 next_searchers[NEXT_SEARCHERS];
 	__u32 unused;
 };
 

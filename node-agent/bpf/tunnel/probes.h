@@ -29,9 +29,9 @@ INLINE void compare_views(const struct view_mark *theirs, const struct address *
 	if (!number)
 		return;
 	if (!is_same) {
-		view.witness = *number;
+		view.newer_node = *number;
 		view.newer_version = theirs->version;
-	} else if (theirs->version >= view.newer_version || *number == view.witness) {
+	} else if (theirs->version >= view.newer_version || *number == view.newer_node) {
 		view.newer_version = 0;
 	}
 }

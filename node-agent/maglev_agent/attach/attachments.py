@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 3.0
 GUARD_SECONDS = 1.0
+# How long an attached agent waits for its neighbours before it calls itself ready without some.
+NEIGHBOUR_SECONDS = 3.0
 
 
 class Attachments:
@@ -50,6 +52,13 @@ class Attachments:
     @property
     def has_any(self) -> bool:
         return any(each.mode for each in self.current)
+
+    @property
+    def are_ready(self) -> bool:
+        """Whether every uplink has its programs, and those have the next hops to the other nodes."""
+        if self.since is None or not self.are_whole:
+            return False
+        return time.monotonic() > self.since + NEIGHBOUR_SECONDS or not self._nodes.without_next_hop()
 
     def take_turn(self) -> None:
         self._turn.set()

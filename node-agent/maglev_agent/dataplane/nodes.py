@@ -10,9 +10,7 @@ from maglev.protocol.roster import Roster
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, pack_address
 from maglev_agent.bpf.objects import SyncedMap, u32
-from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.tables.arena import NoRoomError
-from maglev_agent.dataplane.view import View
+from maglev_agent.dataplane.plane import DataPlane, NoRoomError
 from maglev_agent.desired.wanted import NextHop, Uplink
 
 # Stands for a node that is not on the roster. It is never present, so its slots fall back to others.
@@ -38,6 +36,16 @@ class Peer:
     ready: bool
 
 
+@dataclass(frozen=True, slots=True)
+class NodeNumbers:
+    """The numbers by which tables name holders. It never changes, so another thread may read it."""
+
+    # By name, with this node's own.
+    nodes: Mapping[str, int]
+    # By address.
+    outside_hosts: Mapping[str, int]
+
+
 class Nodes:
     """A number stays with its address across restarts, since pinned tables and claims refer to it."""
 
@@ -45,8 +53,7 @@ class Nodes:
         """`largest_packet` bounds what is sent to any other node, whatever its link could take."""
         self._largest_packet = largest_packet or _LARGEST_MTU
         self._plane = plane
-        self._own_name = own_name
-        self.view = View(plane)
+        self.own_name = own_name
         self.records = plane.maps["nodes"].view(layout.NODE)
         self.records["flags"][C.THIS_NODE] = C.NODE_PRESENT
         self._by_address = SyncedMap(plane.maps["node_numbers"])
@@ -70,6 +77,7 @@ class Nodes:
         self._uplinks: tuple[Uplink, ...] = ()
         self.own_addresses: tuple[str, ...] = ()
         self.peers: dict[str, Peer] = {}
+        self.numbers = NodeNumbers({own_name: C.THIS_NODE}, {})
 
     @property
     def destinations(self) -> list[str]:
@@ -81,29 +89,21 @@ class Nodes:
         return {is_ipv6(address): address for address in reversed(self.own_addresses)}
 
     def number_of_node(self, name: str) -> int:
-        if name == self._own_name:
-            return C.THIS_NODE
-        peer = self.peers.get(name)
-        return peer.number if peer else NO_NODE
-
-    def number_of_outside_host(self, address: str) -> int:
-        return self._numbers.get((address, True), NO_NODE)
+        return self.numbers.nodes.get(name, NO_NODE)
 
     def update(self, roster: Roster, outside_hosts: Iterable[str]) -> None:
         for node in roster.nodes:
-            if node.name == self._own_name:
+            if node.name == self.own_name:
                 self.own_addresses = node.addresses
         sources = self.sources
         self.peers = {}
         for node in roster.nodes:
             address = next((address for address in node.addresses if is_ipv6(address) in sources), None)
-            if address and node.name != self._own_name:
+            if address and node.name != self.own_name:
                 number = self._number(address, outside=False)
                 self.peers[node.name] = Peer(
                     node.name, number, address, sources[is_ipv6(address)], node.ready
                 )
-        ring = sorted(self.peers.values(), key=lambda peer: (peer.name < self._own_name, peer.name))
-        self.view.choose_bystanders([peer.number for peer in ring if peer.ready])
         wanted = {peer.number for peer in self.peers.values()}
         wanted.update(self._number(address, outside=True) for address in outside_hosts)
         for key, number in list(self._numbers.items()):
@@ -112,6 +112,10 @@ class Nodes:
                 del self._numbers[key]
                 self._link_mtus.pop(number, None)
                 self._path_mtus.pop(number, None)
+        self.numbers = NodeNumbers(
+            {name: peer.number for name, peer in self.peers.items()} | {self.own_name: C.THIS_NODE},
+            {address: number for (address, outside), number in self._numbers.items() if outside},
+        )
         self._by_address.replace(
             {
                 pack_address(address): u32(self.peers[node.name].number)

@@ -25,6 +25,10 @@ from maglev_agent.settings import AgentSettings
 _AFTER_CAPTURE = 1
 
 
+class NoRoomError(Exception):
+    """A map is full. The message says which."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Capacities:
     tcp_flows: int

@@ -1,1 +1,1 @@
-"""Tells other nodes of the flows that this one holds, so that any node can place any packet."""
+"""Lets any node bring a packet to the node that holds its flow, while tables change and nodes differ."""

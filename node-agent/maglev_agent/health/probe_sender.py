@@ -8,7 +8,6 @@ from maglev.base.addresses import is_ipv6
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.view import View
 
 _QUESTION = struct.pack("!HHII", 0x3000, C.PROBE_ETHERTYPE, 0, 0)
 PROBE_BYTES = layout.PROBE.itemsize + layout.VIEW["own"].itemsize
@@ -19,7 +18,7 @@ _NEVER_FRAGMENT = 2
 class ProbeSender:
     def __init__(self, plane: DataPlane) -> None:
         self._plane = plane
-        self._view = View(plane)
+        self._view = plane.maps["view"].view(layout.VIEW).reshape(())
         self._sockets: dict[tuple[int, bool], socket.socket] = {}
 
     def question(self, number: int, stamp: int) -> bytes:
@@ -27,7 +26,7 @@ class ProbeSender:
         probe = layout.record(
             layout.PROBE, token=self._plane.settings["probe_token"], stamp=stamp, node=number
         )
-        return _QUESTION + probe.tobytes() + self._view.mark
+        return _QUESTION + probe.tobytes() + self._view["own"].tobytes()
 
     def send(self, address: str, number: int, stamp: int, *, in_udp: bool, padding: int = 0) -> None:
         """An answer sets `answered` of node `number` to `stamp`."""

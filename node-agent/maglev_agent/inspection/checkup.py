@@ -24,7 +24,7 @@ async def examine(reporter: Reporter, source: Source, node: Inspected | None, ag
     }
     is_attached = any(attachment.mode for attachment in report.attachments)
     paths = await node.prober.examine_all() if node and is_attached else ()
-    modes = node.reconciler.forwarding_modes if node else set()
+    modes = set(node.services.forwarding_modes) if node else set()
     over_ipv6 = any(is_ipv6(path.address) for path in paths)
     return Checkup(
         report=report.model_copy(update=brief),

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.handoff.holder import Holder
+from maglev_agent.handoff.claimer import Claimer
 from maglev_agent.health.paths import PathProber
-from maglev_agent.reconcile.reconciler import Reconciler
 from maglev_agent.services.registry import Services
 from maglev_agent.slowpath.outbox import Outbox
 
@@ -14,7 +13,6 @@ from maglev_agent.slowpath.outbox import Outbox
 class Inspected:
     plane: DataPlane
     services: Services
-    reconciler: Reconciler
     prober: PathProber
-    holder: Holder
+    claimer: Claimer
     outbox: Outbox

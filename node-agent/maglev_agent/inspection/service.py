@@ -71,7 +71,7 @@ class ServiceView:
                 BackendTraffic(
                     id=backend,
                     connections=int(now["connections"].sum()),
-                    open_connections=int(self._inspected.holder.findings.open_flows[numbers].sum()),
+                    open_connections=int(self._inspected.claimer.findings.open_flows[numbers].sum()),
                     connections_per_second=rates[0],
                     bytes_per_second=rates[1],
                 )

@@ -25,7 +25,7 @@ from maglev_agent.inspection.tap import Tap, tapping
 from maglev_agent.slowpath.packets import TCP_RESET, TCP_SYN, bare_segment
 from maglev_agent.slowpath.refeed import XDP_PASS, refeed
 
-# Addresses that lead nowhere (RFC 7600 and RFC 6666). They find the way that replies to strangers take.
+# Addresses that lead nowhere (RFC 7600 and RFC 6666). The route to them is the default route.
 NOWHERE = ("192.0.0.8", "100::1")
 # A NetworkPolicy may keep the client from one service's pods, so several are tried.
 MOST_SERVICES = 3
@@ -74,7 +74,7 @@ def _candidates(node: Inspected, client: str) -> Iterator[_Candidate]:
         # Nothing says which ports of a range a pod listens on.
         for frontend in sorted(service.frontends - node.services.frontends.end_ports.keys()):
             vip, protocol, _ = frontend.unpack()
-            backends = (each.target.backend for each in programmed.deliveries if each.frontend == frontend)
+            backends = (each.backend for each in programmed.targets if each.frontend == frontend)
             names = {
                 each.id: each.pod or each.addresses[0]
                 for each in backends

@@ -1,66 +1,65 @@
-"""Writes one backend set after another into the maps, and takes out those that are gone."""
+"""Writes a service's entries into the maps, and takes out those of services that are gone."""
 
 from collections.abc import Iterator, Set
 
-from maglev.api.backendset import BackendSet
-from maglev.api.options import Forwarding
-from maglev.tables import build_frontends, digest_of
-from maglev.tables.frontend import Frontend, Target
-from maglev_agent.bpf.layout import C
+import numpy as np
+
+from maglev_agent.bpf import layout
+from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.shares import Shares
+from maglev_agent.dataplane.tables.arena import Arena
+from maglev_agent.dataplane.tables.shares import Shares
 from maglev_agent.dataplane.tables.source_ranges import SourceRanges
 from maglev_agent.desired.wanted import PublishedSet
-from maglev_agent.reconcile.holders import Holders
-from maglev_agent.reconcile.standing import Standing
+from maglev_agent.handoff.former_tables import keep_former_tables
+from maglev_agent.handoff.nodes_to_ask import NodesToAsk
+from maglev_agent.handoff.settling import Settling
 from maglev_agent.services.admissions import Admissions
-from maglev_agent.services.deliveries import Delivery
-from maglev_agent.services.entries import EncodedTable, encode_frontend, key_of
-from maglev_agent.services.figures import FrontendFigures, figures_of
-from maglev_agent.services.owners import Handover
+from maglev_agent.services.entries import ServiceEntries, TableEntry, entries_of
+from maglev_agent.services.owners import FrontendOwners
 from maglev_agent.services.record import Programmed, ServiceRecord
-from maglev_agent.services.registry import Services, service_tag
+from maglev_agent.services.registry import Services
+
+_ALL_BUT_LOOK_UP = np.uint16(0xFFFF ^ C.SLOT_LOOK_UP)
 
 
 class Programmer:
     def __init__(self, plane: DataPlane, services: Services) -> None:
-        self.standing = Standing(plane, services)
+        self.settling = Settling(plane, services)
         self.admissions = Admissions(services)
-        self.handover = Handover(services)
+        self.owners = FrontendOwners(services)
         self._services = services
         self._source_ranges = SourceRanges(plane)
         self._shares = Shares(plane)
-        # How many sets were begun and not finished since `tidy`.
+        # How many writes were begun and not finished since `tidy`.
         self._unfinished = 0
 
     def program(self, key: str, published: PublishedSet) -> None:
-        for _ in self.program_in_steps(key, published, build_frontends(published.spec)):
+        for _ in self.write(key, published, entries_of(key, published.spec, self._services.nodes.numbers)):
             pass
 
-    def program_in_steps(
-        self, key: str, published: PublishedSet, frontends: tuple[Frontend, ...]
-    ) -> Iterator[None]:
-        """`frontends` are those of the set. Only the last step changes where packets go."""
-        service, spec = self._services.record(key), published.spec
+    def write(self, key: str, published: PublishedSet, entries: ServiceEntries) -> Iterator[None]:
+        """Works in steps, so that other tasks can run. Only the last step changes where packets go."""
+        service = self._services.record(key)
         self._unfinished += 1
-        deliveries = [delivery for frontend in frontends for delivery in self._deliveries_of(spec, frontend)]
-        yield from self.admissions.admit_ahead(service, published.namespace, deliveries)
+        yield from self.admissions.admit_ahead(service, published.namespace, entries.targets)
 
-        keys = set(map(key_of, frontends))
-        for added in keys - service.frontends:
-            self.handover.take(service, added)
+        wanted = {entry.key for entry in entries.frontends}
+        for added in wanted - service.frontends:
+            self.owners.take(service, added)
         # Targets come first, so that no table ever names a local backend that cannot be delivered to.
-        refused = self.admissions.admit(service, published.namespace, deliveries)
-        holders = self.standing.holders_for(service, published)
-        figures = tuple(self._write(service, published, frontends, holders))
-        for dropped in service.frontends - keys:
-            self.handover.give_up(service, dropped)
+        refused = self.admissions.admit(service, published.namespace, entries.targets)
+        to_ask = self.settling.nodes_to_ask(service, published)
+        self._write_frontends(service, published, entries, to_ask)
+        for dropped in service.frontends - wanted:
+            self.owners.give_up(service, dropped)
 
+        figures = tuple(entry.figures for entry in entries.frontends)
         programmed = Programmed(
-            published, digest_of(frontends), figures, deliveries, refused, unconfirmed=holders.unconfirmed
+            published, entries.digest, figures, entries.targets, refused, unconfirmed=to_ask.unconfirmed
         )
         self._services.note_programmed(service, programmed)
-        self.standing.unsettled[key] = service
+        self.settling.unsettled[key] = service
         self.admissions.retire_unlisted(service)
         self._unfinished -= 1
 
@@ -76,48 +75,72 @@ class Programmer:
         self._source_ranges.keep_only(self._services.frontends.source_lists.keys())
         if self._unfinished:
             self._unfinished = 0
-            self.admissions.retire_strays()
+            self.admissions.retire_without_frontend()
         self._shares.divide_among(self._services.namespaces.keys())
 
-    def _write(
-        self, service: ServiceRecord, published: PublishedSet, wanted: tuple[Frontend, ...], holders: Holders
-    ) -> Iterator[FrontendFigures]:
-        spec, frontends = published.spec, self._services.frontends
-        encoded: dict[int, EncodedTable] = {}
-        for frontend in wanted:
-            if id(frontend.table) not in encoded:
-                encoded[id(frontend.table)] = EncodedTable(
-                    spec, frontend, lambda each: self._holder(spec, each)
-                )
-            key, table = key_of(frontend), encoded[id(frontend.table)]
-            record = encode_frontend(spec, frontend, table, frontends.arena, frontends.get(key))
-            record["service"] = service_tag(service.key)
-            record["source_ranges"] = self._source_ranges.store(spec.source_ranges, frontend.address)
-            holders.write_into(record)
+    def _write_frontends(
+        self, service: ServiceRecord, published: PublishedSet, entries: ServiceEntries, to_ask: NodesToAsk
+    ) -> None:
+        frontends, arena = self._services.frontends, self._services.frontends.arena
+        stored: dict[TableEntry, Records] = {}
+        for entry in entries.frontends:
+            record, former = entry.record.copy(), frontends.get(entry.key)
+            table = stored[entry.table] = _store_table(arena, entry.table, former, stored.get(entry.table))
+            record["tables"][0], record["rotation"] = table, arena.rotation_offset(table)
+            vip = layout.unpack_address(entry.key.address)
+            record["source_ranges"] = self._source_ranges.store(published.spec.source_ranges, vip)
+            if former is not None:
+                keep_former_tables(record, former, arena)
+            to_ask.write_into(record)
+
             frontends.publish(record)
-            frontends.use_share(key, self._shares.number_of(published.namespace))
-            service.frontends.add(key)
-            self._services.tracking.note_change(frontends.numbers[key])
-            yield figures_of(spec, frontend, table)
+            frontends.use_share(entry.key, self._shares.number_of(published.namespace))
+            service.frontends.add(entry.key)
+            self._services.tracking.note_change(frontends.numbers[entry.key])
 
     def _clear_out(self, removed: list[ServiceRecord]) -> None:
         for service in removed:
-            self.standing.unsettled.pop(service.key, None)
+            self.settling.unsettled.pop(service.key, None)
             self.admissions.forget(service.key)
             for frontend in list(service.frontends):
-                self.handover.give_up(service, frontend)
+                self.owners.give_up(service, frontend)
 
-    def _node_of(self, target: Target) -> int:
-        nodes, name = self._services.nodes, target.backend.node
-        return nodes.number_of_outside_host(target.address) if name is None else nodes.number_of_node(name)
 
-    def _holder(self, spec: BackendSet, target: Target) -> int:
-        return C.THIS_NODE if spec.forwarding is Forwarding.NAT else self._node_of(target)
+def _store_table(arena: Arena, wanted: TableEntry, former: Records | None, stored: Records | None) -> Records:
+    """Returns a layout.TABLE for one frontend, and reuses one that is in the arena if it can.
 
-    def _deliveries_of(self, spec: BackendSet, frontend: Frontend) -> list[Delivery]:
-        key = key_of(frontend)
-        return [
-            Delivery(key, target, self._node_of(target) if target.backend.node else C.THIS_NODE)
-            for target in frontend.targets
-            if self._holder(spec, target) == C.THIS_NODE
-        ]
+    `former` is the frontend's record until now. `stored` is what another frontend got for the same entry.
+    """
+    if not len(wanted.slots):
+        return layout.record(layout.TABLE)
+    look_ups = None
+    if former is not None:
+        look_ups = _look_ups_to_keep(arena, wanted, former)
+        if stored is None and _is_unchanged(arena, wanted, former["tables"][0]):
+            stored = layout.copy_of(former["tables"][0])
+    # A packed table has no room for look-up bits.
+    if stored is None or (look_ups is not None and stored["size"] == C.PACKED):
+        slots = wanted.slots if look_ups is None else wanted.slots | look_ups
+        return arena.store(slots, wanted.rotation, wanted.backends)
+    if look_ups is not None:
+        arena.slots(stored)[:] |= look_ups
+    return stored
+
+
+def _look_ups_to_keep(arena: Arena, wanted: TableEntry, former: Records) -> Records | None:
+    """Flows tracked under the old table must still be found. tracking.py clears these bits later."""
+    old = former["tables"][0]
+    if not wanted.tracks_by_slot or arena.place_of(old)[1] != len(wanted.slots):
+        return None
+    if former["flags"] & C.FRONTEND_TRACKS_ALL:
+        return np.full(len(wanted.slots), C.SLOT_LOOK_UP, np.uint16)
+    look_ups = arena.slots(old) & np.uint16(C.SLOT_LOOK_UP)
+    return look_ups if look_ups.any() else None
+
+
+def _is_unchanged(arena: Arena, wanted: TableEntry, table: Records) -> bool:
+    return (
+        arena.backends(table).tobytes() == wanted.backends.tobytes()
+        and np.array_equal(arena.slots(table) & _ALL_BUT_LOOK_UP, wanted.slots & _ALL_BUT_LOOK_UP)
+        and np.array_equal(arena.rotation(table, len(wanted.rotation)), wanted.rotation)
+    )

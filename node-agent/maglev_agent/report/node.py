@@ -62,7 +62,7 @@ class LoadedReporter:
             return _problems_only(self.name, self.problems())
         self.instructions.follow(request)
         services, complete, cursor = self.services.read(request.since)
-        peers, keys = self.peers.read(), reconciler.programmer.standing.keys
+        peers, keys = self.peers.read(), reconciler.programmer.settling.keys
         return NodeReport(
             node=self.name,
             version=VERSION,

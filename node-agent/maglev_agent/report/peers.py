@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from maglev_agent.dataplane.nodes import Nodes
-from maglev_agent.handoff.holder import Holder
+from maglev_agent.handoff.claimer import Claimer
+from maglev_agent.handoff.freshness import Freshness
 from maglev_agent.handoff.transport import ClaimTransport
 from maglev_agent.health.datagrams import Datagrams
 from maglev_agent.health.liveness import Liveness
@@ -14,9 +15,10 @@ from maglev_agent.report.statistics import PeerFigures
 @dataclass(frozen=True)
 class PeerStatus:
     nodes: Nodes
+    freshness: Freshness
     liveness: Liveness
     survey: PathSurvey
-    holder: Holder
+    claimer: Claimer
     transport: ClaimTransport
     datagrams: Datagrams
 
@@ -26,8 +28,8 @@ class PeerStatus:
             unreachable=tuple(sorted(peer.name for peer in self.liveness.unreachable)),
             path_mtu=self.nodes.path_mtu,
             path_warnings=tuple(self.survey.warnings()),
-            is_behind=self.nodes.view.stays_behind(),
-            claims_made=self.holder.claims_held_by_peers,
-            claims_age_seconds=self.holder.claims_age,
+            is_behind=self.freshness.stays_behind(),
+            claims_made=self.claimer.claims_held_by_peers,
+            claims_age_seconds=self.claimer.claims_age,
             refused_messages=self.transport.refused + self.datagrams.refused,
         )

@@ -26,7 +26,7 @@ class Readiness:
         """Why the node does not forward. Empty if it does."""
         unattached = (each.reason or "" for each in self.attachments.current if not each.mode)
         faults = node_faults(unattached, self.network, self.firewall)
-        return faults if faults or self.reconciler.forwards else [BEING_PROGRAMMED]
+        return faults if faults or self.attachments.are_ready else [BEING_PROGRAMMED]
 
     def forwards(self) -> bool | None:
         """None while it is too early to say."""

@@ -9,7 +9,7 @@ import numpy as np
 from maglev.protocol.report import BackendReport, ServiceReport
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane.tables.targets import frontend_of_target
-from maglev_agent.handoff.holder import Holder
+from maglev_agent.handoff.claimer import Claimer
 from maglev_agent.health.handshakes import HandshakeWatch
 from maglev_agent.health.loads import Loads
 from maglev_agent.reconcile.direct import DirectDelivery
@@ -28,14 +28,14 @@ class ServiceReports:
     def __init__(
         self,
         services: Services,
-        holder: Holder,
+        claimer: Claimer,
         health: Mapping[tuple[str, int], bool],
         handshakes: HandshakeWatch,
         loads: Loads,
         direct: DirectDelivery,
     ) -> None:
         self._services = services
-        self._holder = holder
+        self._claimer = claimer
         self._health = health
         self._handshakes = handshakes
         self._loads = loads
@@ -94,7 +94,7 @@ class ServiceReports:
         return len(self._services.errors())
 
     def _refresh(self) -> None:
-        self._holder.check_progress()
+        self._claimer.check_progress()
         self._find_changed_counts()
         self._find_changed_health()
         self._outdated.update(self._services_with_loads, self._loads)
@@ -113,7 +113,7 @@ class ServiceReports:
     def _find_changed_counts(self) -> None:
         records = self._services.targets.in_use
         sent = self._services.targets.bytes_sent()
-        columns = (records["connections"], sent, self._holder.findings.open_flows[: len(records)])
+        columns = (records["connections"], sent, self._claimer.findings.open_flows[: len(records)])
         differs = np.zeros(len(records), bool)
         for seen, column in zip(self._counts[:, : len(records)], (*columns, records["serial"]), strict=True):
             # A copy, since the programs go on counting.
@@ -141,7 +141,7 @@ class ServiceReports:
         programmed, error = service.programmed, service.error
         if programmed is None:
             return ServiceReport(uid="", generation=0, digest="", error=error) if error else None
-        settled = programmed.since < self._holder.delivered_sweep
+        settled = programmed.since < self._claimer.delivered_sweep
         if not settled or programmed.refused:
             # Time alone will change this report.
             self._outdated.add(key)

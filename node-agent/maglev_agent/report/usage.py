@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from maglev_agent.dataplane.pinned.maps import STATE_VERSION
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.handoff.holder import Holder
+from maglev_agent.handoff.claimer import Claimer
 from maglev_agent.handoff.receiver import ClaimReceiver
 from maglev_agent.report.statistics import DataPlaneFigures, Fill
 from maglev_agent.services.registry import Services
@@ -15,7 +15,7 @@ from maglev_agent.slowpath.path import SlowPath
 class DataPlaneUsage:
     plane: DataPlane
     services: Services
-    holder: Holder
+    claimer: Claimer
     receiver: ClaimReceiver
     slow_path: SlowPath
 
@@ -35,9 +35,9 @@ class DataPlaneUsage:
         maps, tracking = self.plane.maps, self.services.tracking
         fills = {
             table: Fill(entries, self.plane.flows.capacity(table))
-            for table, entries in self.holder.findings.entries.items()
+            for table, entries in self.claimer.findings.entries.items()
         }
         fills["tracking"] = Fill(tracking.live_entries, tracking.capacity)
-        fills["quic_keys"] = Fill(self.holder.findings.quic_keys, maps["quic_keys"].capacity)
+        fills["quic_keys"] = Fill(self.claimer.findings.quic_keys, maps["quic_keys"].capacity)
         fills["claims"] = Fill(self.receiver.count(), maps["claims"].capacity)
         return fills

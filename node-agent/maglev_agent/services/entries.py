@@ -1,17 +1,20 @@
-"""Turns a frontend into the table and the record that the programs read."""
+"""Turns a backend set into the entries that the maps should have for it. Nothing here touches a map."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+import xxhash
 
-from maglev.api.backendset import BackendSet
+from maglev.api.backendset import Backend, BackendSet, BackendState
 from maglev.api.options import Algorithm, Forwarding, HashOn, Tracking
+from maglev.tables import build_frontends, digest_of
 from maglev.tables.frontend import Frontend, Target
 from maglev.tables.handoff import spares
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.tables.arena import Arena
+from maglev_agent.dataplane.nodes import NO_NODE, NodeNumbers
 from maglev_agent.dataplane.tables.frontends import FrontendKey
+from maglev_agent.services.figures import FrontendFigures, figures_of
 
 _FORWARDING = {
     Forwarding.GRE: C.FORWARDING_GRE,
@@ -27,7 +30,86 @@ _CHOICES = {
 }
 _HEAVIEST_WEIGHT = 1 << 16
 _NO_ROTATION = np.empty(0, np.uint16)
-_ALL_BUT_LOOK_UP = np.uint16(0xFFFF ^ C.SLOT_LOOK_UP)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class TableEntry:
+    # For each slot, an index into `backends`, and its bits for tracking.
+    slots: Records
+    # For RoundRobin, the order in which backends take new flows.
+    rotation: Records
+    # Of layout.BACKEND.
+    backends: Records
+    # Whether the slots' bits decide which flows an ingress node tracks.
+    tracks_by_slot: bool
+
+
+@dataclass(frozen=True, slots=True)
+class FrontendEntry:
+    key: FrontendKey
+    # A layout.FRONTEND. The writer adds where its table and source ranges lie, and what hand-off needs.
+    record: Records
+    # Frontends with the same backends share one object.
+    table: TableEntry
+    figures: FrontendFigures
+
+
+@dataclass(frozen=True, slots=True)
+class TargetEntry:
+    """A backend whose flows this node holds."""
+
+    frontend: FrontendKey
+    backend: Backend
+    address: str
+    port: int
+    # Where it runs: here, or with NAT forwarding anywhere. An outside host counts as here.
+    node: int
+
+    @property
+    def is_local_pod(self) -> bool:
+        return self.backend.node is not None and self.node == C.THIS_NODE
+
+    @property
+    def takes_new_flows(self) -> bool:
+        # A node with older tables may choose a pod that is leaving, and one with newer a Warming one.
+        return self.backend.state in (BackendState.ACTIVE, BackendState.WARMING)
+
+
+@dataclass(frozen=True, slots=True)
+class ServiceEntries:
+    frontends: list[FrontendEntry]
+    targets: list[TargetEntry]
+    # The same on every node that has the same backend set.
+    digest: str
+
+
+def entries_of(service_key: str, spec: BackendSet, numbers: NodeNumbers) -> ServiceEntries:
+    """Raises ValueError for a malformed set."""
+    built = build_frontends(spec)
+    tracks_all, is_nat = _tracks_all(spec), spec.forwarding is Forwarding.NAT
+    tracks_by_slot = spec.connection_tracking is Tracking.JUST_ENOUGH and not is_nat and not tracks_all
+    tables: dict[int, tuple[TableEntry, Records]] = {}
+    frontends, targets = [], []
+    for frontend in built:
+        key = key_of(frontend)
+        nodes = [_node_of(target, numbers) for target in frontend.targets]
+        # With NAT, the ingress node holds every flow itself.
+        holders = [C.THIS_NODE] * len(nodes) if is_nat else nodes
+        if id(frontend.table) not in tables:
+            counts = np.bincount(frontend.table.slots, minlength=len(nodes))
+            tables[id(frontend.table)] = _table_of(frontend, holders, counts > 0, tracks_by_slot), counts
+        table, counts = tables[id(frontend.table)]
+        record = _record_of(service_key, spec, frontend, table, tracks_all)
+        figures = figures_of(spec, frontend, counts, 1.0 if tracks_all else _tracked_share(table))
+        frontends.append(FrontendEntry(key, record, table, figures))
+        targets += [
+            TargetEntry(
+                key, each.backend, each.address, each.port, node if each.backend.node else C.THIS_NODE
+            )
+            for each, node, holder in zip(frontend.targets, nodes, holders, strict=True)
+            if holder == C.THIS_NODE
+        ]
+    return ServiceEntries(frontends, targets, digest_of(built))
 
 
 def key_of(frontend: Frontend) -> FrontendKey:
@@ -35,132 +117,68 @@ def key_of(frontend: Frontend) -> FrontendKey:
     return FrontendKey(layout.pack_address(frontend.address), frontend.port, protocol)
 
 
-def tracks_all(spec: BackendSet) -> bool:
+def service_tag(service_key: str) -> int:
+    """Names the service in its frontends' records."""
+    return xxhash.xxh3_64_intdigest(service_key.encode())
+
+
+def _node_of(target: Target, numbers: NodeNumbers) -> int:
+    if target.backend.node is None:
+        return numbers.outside_hosts.get(target.address, NO_NODE)
+    return numbers.nodes.get(target.backend.node, NO_NODE)
+
+
+def _tracks_all(spec: BackendSet) -> bool:
     if spec.forwarding is Forwarding.NAT:
-        # The ingress node holds the flow itself, which pins it.
+        # The flow's record on the ingress node already keeps it with its backend.
         return spec.algorithm.chooses_per_flow
     # An outside host makes no claims, so only tracking keeps its flows.
     has_outside_host = any(backend.node is None for backend in spec.backends)
     return spec.connection_tracking is Tracking.FULL or spec.algorithm.chooses_per_flow or has_outside_host
 
 
-class EncodedTable:
-    def __init__(self, spec: BackendSet, frontend: Frontend, node_of: Callable[[Target], int]) -> None:
-        table, targets = frontend.table, frontend.targets
-        self.slot_counts = np.bincount(table.slots, minlength=len(targets))
-        self.backends = np.zeros(len(targets), layout.BACKEND)
-        self.backends["id"] = [target.backend.id for target in targets]
-        self.backends["node"] = [node_of(target) for target in targets]
-        self.backends["spare"] = spares(self.backends["node"], self.slot_counts > 0)
-        shares = np.array([target.share for target in targets])
-        if shares.any():
-            self.backends["weight"] = np.ceil(shares / shares.max() * _HEAVIEST_WEIGHT)
-        self.rotation = _NO_ROTATION if table.rotation is None else table.rotation
-
-        self._just_enough = (
-            spec.connection_tracking is Tracking.JUST_ENOUGH
-            and spec.forwarding is not Forwarding.NAT
-            and not tracks_all(spec)
-        )
-        self.slots = table.slots
-        if self._just_enough and table.unsafe is not None:
-            self.slots = table.slots | table.unsafe * np.uint16(C.SLOT_RECORD | C.SLOT_LOOK_UP)
-        self._stored: Records | None = None
-
-    def store(self, arena: Arena, former: Records | None) -> Records:
-        """Returns the stored table for a frontend, given its record until now. Frontends share it."""
-        if not len(self.slots):
-            return layout.record(layout.TABLE)
-        old = former["tables"][0] if former is not None else None
-        look_ups = None if former is None else self._look_ups_of(arena, former)
-        if self._stored is None and old is not None and self._equals(arena, old):
-            self._stored = layout.copy_of(old)
-        if self._stored is None or (look_ups is not None and self._stored["size"] == C.PACKED):
-            slots = self.slots if look_ups is None else self.slots | look_ups
-            self._stored = arena.store(slots, self.rotation, self.backends)
-        elif look_ups is not None:
-            arena.slots(self._stored)[:] |= look_ups
-        return self._stored
-
-    def _look_ups_of(self, arena: Arena, former: Records) -> Records | None:
-        """Flows tracked under the old table must still be found. The upkeep clears these bits again."""
-        old = former["tables"][0]
-        if not self._just_enough or arena.place_of(old)[1] != len(self.slots):
-            return None
-        if former["flags"] & C.FRONTEND_TRACKS_ALL:
-            return np.full(len(self.slots), C.SLOT_LOOK_UP, np.uint16)
-        look_ups = arena.slots(old) & np.uint16(C.SLOT_LOOK_UP)
-        return look_ups if look_ups.any() else None
-
-    def _equals(self, arena: Arena, table: Records) -> bool:
-        return (
-            arena.backends(table).tobytes() == self.backends.tobytes()
-            and np.array_equal(arena.slots(table) & _ALL_BUT_LOOK_UP, self.slots & _ALL_BUT_LOOK_UP)
-            and np.array_equal(arena.rotation(table, len(self.rotation)), self.rotation)
-        )
+def _tracked_share(table: TableEntry) -> float:
+    return float(np.count_nonzero(table.slots >= C.SLOT_RECORD) / max(len(table.slots), 1))
 
 
-def _owners(arena: Arena, table: Records) -> Records:
-    return arena.backends(table)["node"].take(arena.slots(table) & np.uint16(C.SLOT_BACKEND))
+def _table_of(frontend: Frontend, holders: list[int], has_slots: Records, tracks_by_slot: bool) -> TableEntry:
+    table, targets = frontend.table, frontend.targets
+    backends = np.zeros(len(targets), layout.BACKEND)
+    backends["id"] = [target.backend.id for target in targets]
+    backends["node"] = holders
+    backends["spare"] = spares(backends["node"], has_slots)
+    shares = np.array([target.share for target in targets])
+    if shares.any():
+        backends["weight"] = np.ceil(shares / shares.max() * _HEAVIEST_WEIGHT)
+    slots = table.slots
+    if tracks_by_slot and table.unsafe is not None:
+        slots = slots | table.unsafe * np.uint16(C.SLOT_RECORD | C.SLOT_LOOK_UP)
+    return TableEntry(
+        slots, _NO_ROTATION if table.rotation is None else table.rotation, backends, tracks_by_slot
+    )
 
 
-def encode_frontend(
-    spec: BackendSet, frontend: Frontend, encoded: EncodedTable, arena: Arena, former: Records | None
+def _record_of(
+    service_key: str, spec: BackendSet, frontend: Frontend, table: TableEntry, tracks_all: bool
 ) -> Records:
-    """The frontend's new record, but for its service and source ranges."""
-    key, table = key_of(frontend), encoded.store(arena, former)
     flags = {
-        C.FRONTEND_TRACKS_ALL: tracks_all(spec),
+        C.FRONTEND_TRACKS_ALL: tracks_all,
         C.FRONTEND_HASHES_CLIENT: spec.hash_on is HashOn.CLIENT_IP,
         C.FRONTEND_FILTERS_SOURCES: bool(spec.source_ranges),
         C.FRONTEND_TAKES_NO_NEW_FLOWS: not frontend.table.takes_new_flows,
     }
-    result = layout.record(
+    return layout.record(
         layout.FRONTEND,
-        address=key.address,
-        port=key.port,
+        address=layout.pack_address(frontend.address),
+        port=frontend.port,
         end_port=frontend.end_port or 0,
+        protocol=layout.PROTOCOL_NUMBERS[frontend.protocol],
         quic_offset=frontend.quic.id_offset if frontend.quic else 0,
         quic_length=frontend.quic.id_length if frontend.quic else 0,
-        protocol=key.protocol,
         forwarding=_FORWARDING[spec.forwarding],
         choice=_CHOICES.get(spec.algorithm, C.CHOICE_HASH),
         flags=sum(flag for flag, is_set in flags.items() if is_set),
-        rotation=arena.rotation_offset(table),
-        rotation_length=len(encoded.rotation),
+        rotation_length=len(table.rotation),
         idle_timeout=frontend.idle_timeout_seconds,
+        service=service_tag(service_key),
     )
-    if former is not None:
-        result["tables"], result["former_hashing"] = former["tables"], former["former_hashing"]
-        current = former["tables"][0]
-        other_fields = (former["flags"] ^ result["flags"]) & C.FRONTEND_HASHES_CLIENT
-        if current["size"] and (
-            other_fields or not np.array_equal(_owners(arena, current), _owners(arena, table))
-        ):
-            _keep_as_former(result)
-        if other_fields:
-            result["former_hashing"] = bytes(each ^ C.HASHING_OTHER_FIELDS for each in _hashing(result))
-    result["tables"][0] = table
-    return result
-
-
-def prepare_for_another_key(frontend: Records) -> None:
-    """The slots stay as they are, but every flow will be in another, so the table is a former one too."""
-    frontend["flags"] = int(frontend["flags"]) & ~C.FRONTEND_SETTLED
-    # An agent that died half-way through the frontends has done this one.
-    if frontend["tables"][0] != frontend["tables"][1] or _hashing(frontend)[0] != C.HASHING_FORMER_KEY:
-        _keep_as_former(frontend)
-        frontend["former_hashing"] = bytes(each | C.HASHING_FORMER_KEY for each in _hashing(frontend))
-
-
-def _keep_as_former(frontend: Records) -> None:
-    """The last place is for the table that was last settled, which goes only when another is."""
-    tables, hashing = frontend["tables"], _hashing(frontend)
-    if not tables[2]["size"]:
-        tables[2], hashing[1] = tables[1], hashing[0]
-    tables[1], hashing[0] = tables[0], 0
-    frontend["former_hashing"] = bytes(hashing)
-
-
-def _hashing(frontend: Records) -> list[int]:
-    return list(frontend["former_hashing"].tobytes())

@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from maglev.api.backendset import BackendSet
 from maglev.api.options import Algorithm, Protocol
 from maglev.tables import ring_points_of
 from maglev.tables.frontend import Frontend
-from maglev_agent.bpf.layout import C
-from maglev_agent.services.entries import EncodedTable, tracks_all
+from maglev_agent.bpf.layout import Records
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,20 +26,21 @@ class FrontendFigures:
     most_ring_points: int | None = None
 
 
-def figures_of(spec: BackendSet, frontend: Frontend, table: EncodedTable) -> FrontendFigures:
-    counts = table.slot_counts[table.slot_counts > 0].tolist()
-    recording = np.count_nonzero(table.slots >= C.SLOT_RECORD) / max(len(table.slots), 1)
+def figures_of(
+    spec: BackendSet, frontend: Frontend, slot_counts: Records, tracked_share: float
+) -> FrontendFigures:
+    counts = slot_counts[slot_counts > 0].tolist()
     on_ring = ring_points_of(spec, frontend) if spec.algorithm is Algorithm.RING_HASH else ()
     points = [count for count in on_ring if count]
     return FrontendFigures(
         address=frontend.address,
         port=frontend.port,
         protocol=frontend.protocol,
-        table_size=len(table.slots),
+        table_size=len(frontend.table.slots),
         backends=len(counts),
         fewest_slots=min(counts, default=0),
         most_slots=max(counts, default=0),
-        tracked_share=1.0 if tracks_all(spec) else float(recording),
+        tracked_share=tracked_share,
         fewest_ring_points=min(points, default=None),
         most_ring_points=max(points, default=None),
     )

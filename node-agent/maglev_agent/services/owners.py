@@ -2,14 +2,15 @@
 
 from maglev.api.backendset import BackendSet
 from maglev_agent.dataplane.tables.frontends import FrontendKey
+from maglev_agent.services.entries import service_tag
 from maglev_agent.services.record import ServiceRecord
-from maglev_agent.services.registry import Services, service_tag
+from maglev_agent.services.registry import Services
 
 
-class Handover:
+class FrontendOwners:
     def __init__(self, services: Services) -> None:
-        # The services that were left a frontend, until they are programmed again.
-        self.heirs: set[str] = set()
+        # The services that were given another's frontend, until they are programmed again.
+        self.new_owners: set[str] = set()
         self._services = services
         # The wanted sets, by address and service.
         self._listing: dict[str, dict[str, BackendSet]] = {}
@@ -34,21 +35,21 @@ class Handover:
         address, protocol, number = key.unpack()
         for other, spec in self._listing.get(address, {}).items():
             if any((port.protocol, port.port) == (protocol, number) for port in spec.ports):
-                self.heirs.add(other)
+                self.new_owners.add(other)
                 return self._pass_on(service, key, self._services.record(other))
         return self._remove(service, key)
 
-    def _pass_on(self, former: ServiceRecord, key: FrontendKey, heir: ServiceRecord) -> None:
+    def _pass_on(self, former: ServiceRecord, key: FrontendKey, owner: ServiceRecord) -> None:
         """Within a namespace the targets stay, and with them the flows."""
-        if former.namespace != heir.namespace:
+        if former.namespace != owner.namespace:
             self._remove(former, key)
             return
         record = self._services.frontends.get(key)
         assert record is not None
-        record["service"] = service_tag(heir.key)
+        record["service"] = service_tag(owner.key)
         self._services.frontends.publish(record)
         former.frontends.remove(key)
-        heir.frontends.add(key)
+        owner.frontends.add(key)
 
     def _remove(self, service: ServiceRecord, key: FrontendKey) -> None:
         self._services.frontends.remove(key)

@@ -7,8 +7,14 @@ from functools import cached_property
 from maglev.protocol.announcing import Origins, origins_of
 from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.desired.wanted import PublishedSet
-from maglev_agent.services.deliveries import Delivery, Refusal
+from maglev_agent.services.entries import TargetEntry
 from maglev_agent.services.figures import FrontendFigures
+
+
+@dataclass(frozen=True, slots=True)
+class Refusal:
+    reason: str
+    since: float
 
 
 @dataclass
@@ -18,7 +24,8 @@ class Programmed:
     published: PublishedSet
     digest: str
     figures: tuple[FrontendFigures, ...]
-    deliveries: list[Delivery]
+    targets: list[TargetEntry]
+    # Those of the targets that were not made, by backend id.
     refused: dict[int, Refusal]
     since: float = field(default_factory=time.monotonic)
     # Whether every node has claimed its flows under these tables.

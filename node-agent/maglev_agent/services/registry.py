@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterator, Set
 
 import numpy as np
-import xxhash
 
 from maglev.api.options import Forwarding, Protocol
 from maglev.base.counting import recount
@@ -13,11 +12,8 @@ from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.dataplane.tables.frontends import FrontendKey, Frontends
 from maglev_agent.dataplane.tables.targets import Targets
 from maglev_agent.dataplane.tables.tracking import TrackingUpkeep
+from maglev_agent.services.entries import service_tag
 from maglev_agent.services.record import Programmed, ServiceRecord
-
-
-def service_tag(key: str) -> int:
-    return xxhash.xxh3_64_intdigest(key.encode())
 
 
 class Services:
@@ -75,7 +71,7 @@ class Services:
         return self._numbers_in
 
     def note_frontends(self, service: ServiceRecord) -> None:
-        """It gains or loses one."""
+        """Call when the service gains or loses a frontend."""
         self._numbers_in.pop(service.namespace, None)
 
     def note_error(self, service: ServiceRecord, error: str | None) -> None:

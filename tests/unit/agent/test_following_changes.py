@@ -10,7 +10,7 @@ from maglev.base.counting import recount
 from maglev.protocol.keys import ClusterKeys
 from maglev_agent.desired.snapshots import Snapshots, changed_keys
 from maglev_agent.desired.wanted import PublishedSet
-from maglev_agent.reconcile.digest import ViewDigest
+from maglev_agent.handoff.freshness import ViewDigest
 
 
 def test_any_two_snapshots_tell_just_the_keys_in_which_they_differ():

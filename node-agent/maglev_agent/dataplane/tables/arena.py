@@ -13,7 +13,7 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.libbpf import libc
 from maglev_agent.bpf.objects import Map, u32
-from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.plane import DataPlane, NoRoomError
 from maglev_agent.dataplane.tables.packing import FULL_BITS, bits_for, pack, unpack
 
 # A packet that found a table just before a switch is done with it in microseconds.
@@ -28,10 +28,6 @@ _MAP_FIXED = 0x10
 
 libc.mmap.restype = c_void_p
 libc.mmap.argtypes = (c_void_p, c_size_t, c_int, c_int, c_int, c_long)
-
-
-class NoRoomError(Exception):
-    """A map is full. The message says which."""
 
 
 def _padded(entries: int) -> int:
@@ -144,6 +140,10 @@ class Arena:
 
     def backends(self, table: Records) -> Records:
         return self._backends[_backend_number(table) :][: int(table["backend_count"])]
+
+    def owners(self, table: Records) -> Records:
+        """The node of each slot's backend."""
+        return self.backends(table)["node"].take(self.slots(table) & np.uint16(C.SLOT_BACKEND))
 
     def backends_at(self, place: Records) -> Records:
         return self._backends[int(place["backends"]) :][: int(place["backend_count"])]

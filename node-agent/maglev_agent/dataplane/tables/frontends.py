@@ -13,8 +13,8 @@ from maglev.base.counting import recount
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import SyncedMap, u32
-from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.tables.arena import PLACE, REST_SECONDS, Arena, NoRoomError
+from maglev_agent.dataplane.plane import DataPlane, NoRoomError
+from maglev_agent.dataplane.tables.arena import PLACE, REST_SECONDS, Arena
 from maglev_agent.dataplane.tables.port_blocks import PortBlocks
 
 _MASK = 2**64 - 1

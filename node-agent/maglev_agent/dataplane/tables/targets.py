@@ -10,8 +10,7 @@ from maglev.api.options import Protocol
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C
 from maglev_agent.bpf.objects import SyncedMap, u32
-from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.tables.arena import NoRoomError
+from maglev_agent.dataplane.plane import DataPlane, NoRoomError
 from maglev_agent.dataplane.tables.frontends import FrontendKey
 
 # The `pod` of a target that is not a pod of this node.
@@ -50,8 +49,8 @@ class Targets:
         # The targets of this node's own pods: their numbers by pod, and their addresses by number.
         self.by_pod: dict[int, set[int]] = {}
         self.local: dict[int, tuple[str, Protocol, int]] = {}
-        # The frontends that have lost a target, until someone has looked at them.
-        self.bereft: set[FrontendKey] = set()
+        # The frontends that have lost a target since the node's pods last changed.
+        self.lost_a_target: set[FrontendKey] = set()
         # Those whose targets have changed in any way, until the firewall has been told.
         self.touched: set[FrontendKey] = set()
         # Goes up whenever a target is added, changed or retired.
@@ -148,7 +147,7 @@ class Targets:
         self._filter[_filter_position(target["address"].tobytes())] -= 1
         self._numbers.discard(target["key"].tobytes())
         frontend = self.frontend_of.pop(number)
-        self.bereft.add(frontend)
+        self.lost_a_target.add(frontend)
         self.touched.add(frontend)
         del self.by_frontend[frontend][int(target["key"]["backend"])]
         if not self.by_frontend[frontend]:

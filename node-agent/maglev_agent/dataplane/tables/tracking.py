@@ -3,19 +3,23 @@
 A table that has lost its last flag is then packed.
 """
 
+import asyncio
 import contextlib
+import time
+from collections.abc import Callable
 
 import numpy as np
 
+from maglev.base.waiting import until_next_interval
 from maglev.tables.handoff import slot_of
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.tables.arena import NoRoomError
+from maglev_agent.dataplane.plane import DataPlane, NoRoomError
 from maglev_agent.dataplane.tables.frontends import Frontends
 from maglev_agent.dataplane.tables.packing import FULL_BITS, bits_for
 
+UPKEEP_SECONDS = 3.0
 _ID_BITS = 24
 _ID_MASK = (1 << _ID_BITS) - 1
 # As in `load_of` in bpf/ingress/algorithms.h.
@@ -41,6 +45,14 @@ class TrackingUpkeep:
 
     def note_change(self, frontend_number: int) -> None:
         self._looking_up[frontend_number] = None
+
+    async def keep_up(self, may_run: Callable[[], bool]) -> None:
+        """Runs regularly, and takes about a twentieth of a core at most."""
+        while True:
+            began = time.thread_time()
+            if may_run():
+                self.run()
+            await asyncio.sleep(max(until_next_interval(UPKEEP_SECONDS), 20 * (time.thread_time() - began)))
 
     def run(self) -> None:
         recorded = self._plane.counters()["event_tracked"]

@@ -11,16 +11,16 @@ from maglev_agent.dataplane.nodes import Nodes
 TOO_MANY_UNCONFIRMED = 2
 
 
-class Holders:
-    """Those of one service."""
+class NodesToAsk:
+    """The other nodes that have a service's backends, the likeliest to hold an unclaimed flow first."""
 
     def __init__(self, spec: BackendSet, nodes: Nodes, laggards: Set[str], unconfirmed: int) -> None:
         self.unconfirmed = unconfirmed
         backends = () if spec.forwarding is Forwarding.NAT else spec.backends
         names = {backend.node or "" for backend in backends} & nodes.peers.keys()
-        # No table leads to a backend that has no slots.
-        hidden = {backend.node for backend in backends if backend.state is not BackendState.ACTIVE}
-        listed = sorted(names, key=lambda name: (name not in laggards, name not in hidden, name))
+        # No table leads to these backends, so only this list can.
+        without_slots = {backend.node for backend in backends if backend.state is not BackendState.ACTIVE}
+        listed = sorted(names, key=lambda name: (name not in laggards, name not in without_slots, name))
         numbers = [nodes.peers[name].number for name in listed[: C.LISTED_HOLDERS]]
         self._numbers = numbers + [C.THIS_NODE] * (C.LISTED_HOLDERS - len(numbers))
         self._to_ask = min(

@@ -13,7 +13,7 @@ from maglev_agent.host.ruleset import Element, Kind
 from maglev_agent.services.registry import Services
 
 
-class Listings:
+class FirewallElements:
     def __init__(self, services: Services) -> None:
         self._frontends = services.frontends
         self._targets = services.targets
@@ -33,16 +33,16 @@ class Listings:
 
     def catch_up(self) -> set[Element]:
         """Returns the elements that came or went since the last call."""
-        turned: set[Element] = set()
+        changed: set[Element] = set()
         for key in self._frontends.touched | self._targets.touched:
             old, new = self._by_frontend.pop(key, []), self._elements_of(key)
             if new:
                 self._by_frontend[key] = new
             for element in recount(self._users, old, new):
-                turned ^= self._turn(element)
+                changed ^= self._note(element)
         self._frontends.touched.clear()
         self._targets.touched.clear()
-        return turned
+        return changed
 
     def _elements_of(self, key: FrontendKey) -> list[Element]:
         numbers = self._targets.by_frontend.get(key, {}).values()
@@ -56,7 +56,7 @@ class Listings:
                 elements += [Element(Kind.TARGET, target[0], protocol, port, end) for target in local]
         return elements
 
-    def _turn(self, element: Element) -> set[Element]:
+    def _note(self, element: Element) -> set[Element]:
         """Takes note of one that came or went. Returns those that the firewall gains or loses by that."""
         has_come = element in self._users
         if element.kind is Kind.VIP:
@@ -68,9 +68,9 @@ class Listings:
         elif element.kind is Kind.FRONTEND:
             gone, come = ((), [element.protocol]) if has_come else ([element.protocol], ())
             recount(self.range_protocols if element.end_port else self.protocols, gone, come)
-        return self._turn_range(element) if element.end_port else {element}
+        return self._note_range(element) if element.end_port else {element}
 
-    def _turn_range(self, element: Element) -> set[Element]:
+    def _note_range(self, element: Element) -> set[Element]:
         """The kernel refuses intervals that overlap, as those of two services do at a pod of both."""
         place = element._replace(port=0, end_port=0)
         before = self._spans.pop(place, set())

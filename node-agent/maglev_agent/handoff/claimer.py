@@ -1,8 +1,9 @@
-"""Decides when to sweep, gives each node its claims, and knows up to when all of them were delivered."""
+"""Claims the flows that this node holds: sweeps them, sends each node its claims, and notes delivery."""
 
 import asyncio
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,36 +16,36 @@ from maglev_agent.handoff.settling import HANDSHAKE_SECONDS
 from maglev_agent.handoff.sweep import Findings, Sweeper
 from maglev_agent.handoff.transport import ClaimTransport
 from maglev_agent.health.liveness import Liveness
-from maglev_agent.reconcile.reconciler import Reconciler
+from maglev_agent.services.admissions import Admissions
 from maglev_agent.services.registry import Services
 
 TICK_SECONDS = 0.25
 SWEEP_SECONDS = 2.0
-# The pause after a sweep, in multiples of what it took: for a change, a misplaced flow, and no reason.
+# The pause before the next sweep, in multiples of what the last took: after a change, after a flow began away
+# from its slot's node, and otherwise.
 CHANGE_PAUSE, MISPLACED_PAUSE, ROUTINE_PAUSE = 0.5, 3, 20
-# A claim that has moved stands at its old node until its service is settled. Nodes also differ for a moment
-# over who is dead, so it stands until all has been quiet this long, or at most for the longer time.
+# When a flow must be claimed at another node, the old claim stays until the service is settled. Nodes also
+# disagree for a moment on who is dead. So it stays until nothing has changed for the first of these times,
+# but no longer than the second.
 LINGER_SECONDS, LONGEST_LINGER_SECONDS = 2.0, 60.0
 
 
-class Holder:
+class Claimer:
     def __init__(
         self,
-        name: str,
         plane: DataPlane,
         services: Services,
         sweeper: Sweeper,
         transport: ClaimTransport,
         liveness: Liveness,
-        reconciler: Reconciler,
+        admissions: Admissions,
     ) -> None:
-        self._name = name
         self._plane = plane
         self._services = services
         self._sweeper = sweeper
         self._transport = transport
         self._liveness = liveness
-        self._reconciler = reconciler
+        self._admissions = admissions
         self._senders: dict[str, ClaimSender] = {}
         self._wake = asyncio.Event()
         self._changed_at = time.monotonic()
@@ -67,12 +68,8 @@ class Holder:
     def claims_held_by_peers(self) -> int:
         return sum(len(sender.delivered) for sender in self._senders.values())
 
-    @property
-    def _may_sweep(self) -> bool:
-        return self._reconciler.has_run and not self._plane.migration.is_under_way
-
     def note_change(self) -> None:
-        """A table, a target or a node's standing has changed."""
+        """A table or a target has changed, or a node has died or come back."""
         self._changed_at = time.monotonic()
         self._wake.set()
 
@@ -80,17 +77,15 @@ class Holder:
         if sender := self._senders.get(name):
             sender.note_epoch(epoch)
 
-    async def run(self) -> None:
+    async def run(self, may_sweep: Callable[[], bool]) -> None:
         ended_at = took = 0.0
         try:
             while True:
-                due_in = (
-                    ended_at + self._pause_after(took) - time.monotonic() if self._may_sweep else math.inf
-                )
-                # Nothing tells of a misplaced flow, so each tick looks for one.
+                due_in = ended_at + self._pause_after(took) - time.monotonic() if may_sweep() else math.inf
+                # The programs only count misplaced flows, and wake nobody, so each tick reads the count.
                 await wait_at_most(self._wake, min(due_in, until_next_interval(TICK_SECONDS)))
                 self._wake.clear()
-                if not self._may_sweep:
+                if not may_sweep():
                     continue
                 self.check_progress()
                 if time.monotonic() >= ended_at + self._pause_after(took):
@@ -116,7 +111,7 @@ class Holder:
         if not self._last_delivered:
             return
         self.delivered_sweep = self.findings.started_at
-        # A node that only this one cannot reach would reset the flows that were never claimed there.
+        # A node that we cannot reach may still serve. It lacks our claims, and must not reset those flows.
         if not self._has_silent_peer:
             is_current = self._changed_at < self.delivered_sweep
             is_current &= bool(self._plane.settings["misplaced_flows"] == self._misplaced_seen)
@@ -146,7 +141,7 @@ class Holder:
         findings.unsettled.clear()
         self.findings, self._misplaced_seen, self._answering = findings, misplaced, answering
         self._has_silent_peer = any(sender.peer.ready for sender in silent)
-        self._reconciler.programmer.admissions.retire_drained(
+        self._admissions.retire_drained(
             findings.open_flows + findings.opening_flows, findings.started_at - HANDSHAKE_SECONDS
         )
         self.check_progress()
@@ -159,5 +154,7 @@ class Holder:
         epoch = int(self._plane.settings["epoch"])
         for name, peer in peers.items():
             if name not in self._senders:
-                self._senders[name] = ClaimSender(peer, self._name, epoch, self._transport.post)
+                self._senders[name] = ClaimSender(
+                    peer, self._services.nodes.own_name, epoch, self._transport.post
+                )
             self._senders[name].peer = peer
