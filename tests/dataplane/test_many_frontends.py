@@ -1,12 +1,15 @@
 """The frontend index and the tables' memory, under churn."""
 
 import random
+import time
 
+import numpy as np
 import pytest
 
 from maglev.api.backendset import Port
 from maglev.api.limits import MAX_BACKENDS_PER_SERVICE, MAX_FRONTENDS, MAX_TABLE_SIZE
 from maglev_agent.bpf.layout import C
+from maglev_agent.dataplane.plane import NoRoomError
 from maglev_agent.dataplane.tables import arena
 from tests.dataplane.cluster import pod
 from tests.dataplane.packets import frame, tcp
@@ -63,3 +66,35 @@ def test_the_largest_table_with_the_most_backends_is_read_to_its_end(cluster):
 
     assert min(picks) >= 1
     assert 0.99 * MAX_BACKENDS_PER_SERVICE < max(picks) <= MAX_BACKENDS_PER_SERVICE
+
+
+def test_a_burst_of_changes_never_waits_and_reuses_the_longest_unused_record(cluster, monkeypatch):
+    node = cluster["a"]
+    backends, fields = serving([80])
+    cluster.publish(*backends, **fields)
+    frontends, index = node.services.frontends, node.plane.maps["frontend_index"].view(np.dtype("<u2"))
+    (number,) = frontends.numbers.values()
+    record, used = frontends.numbered(number), []
+    # With the clock stopped, the whole burst comes at once.
+    now = time.monotonic()
+    monkeypatch.setattr(time, "monotonic", lambda: now)
+    monkeypatch.setattr(time, "sleep", lambda _: pytest.fail("this would hold up the event loop"))
+
+    for _ in range(C.FRONTEND_RECORDS):
+        frontends.publish(record)
+        used.append(int(index[number]))
+
+    assert used.index(used[0], 1) == C.FRONTEND_RECORDS - 1
+
+
+def test_frontends_can_still_change_when_no_more_fit(cluster, monkeypatch):
+    monkeypatch.setattr("maglev_agent.dataplane.tables.frontends.SPARE_RECORDS", C.FRONTEND_RECORDS - 3)
+    node = cluster["a"]
+    backends, fields = serving([80, 81, 82])
+    with pytest.raises(NoRoomError, match="too many frontends"):
+        cluster.publish(*backends, **fields)
+
+    backends, fields = serving([80, 81])
+    cluster.publish(backends[0].model_copy(update={"id": 7}), **fields)
+
+    assert set(chosen(node, syns(5))) == {7}

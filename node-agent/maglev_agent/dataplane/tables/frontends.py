@@ -1,7 +1,6 @@
 """The frontend records and the index that finds them. One store to the index switches a frontend."""
 
 import struct
-import time
 from collections import Counter, deque
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,9 +13,12 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import SyncedMap, u32
 from maglev_agent.dataplane.plane import DataPlane, NoRoomError
-from maglev_agent.dataplane.tables.arena import PLACE, REST_SECONDS, Arena
+from maglev_agent.dataplane.tables.arena import PLACE, Arena
 from maglev_agent.dataplane.tables.port_blocks import PortBlocks
 
+# A packet may still be reading a record that was just replaced. So free records are reused in the order in
+# which they were freed, and there are always this many: writing them takes far longer than any packet does.
+SPARE_RECORDS = 4096
 _MASK = 2**64 - 1
 
 
@@ -61,7 +63,6 @@ class Frontends:
         self.end_ports = {FrontendKey.of(each): int(each["end_port"]) for each in ranges}
         self._blocks = PortBlocks(plane, ranges)
         self._free = deque(np.setdiff1d(np.arange(1, C.FRONTEND_RECORDS), in_use).tolist())
-        self._resting: deque[tuple[float, int]] = deque()
         # How many frontends have each list of source ranges.
         self.source_lists = Counter(_source_lists(self._records[in_use]))
         self._vip_users = Counter(key.address for key in self.numbers)
@@ -104,8 +105,10 @@ class Frontends:
     def publish(self, frontend: Records) -> None:
         key = FrontendKey.of(frontend)
         is_new = key not in self.numbers
+        if is_new and len(self._free) <= SPARE_RECORDS:
+            raise NoRoomError("there are too many frontends")
         number = self._vacant_position(key) if is_new else self.numbers[key]
-        record, former = self._take_record(), int(self._index[number])
+        record, former = self._free.popleft(), int(self._index[number])
         frontend["number"] = number
         self._records[record] = frontend
         for table in frontend["tables"]:
@@ -168,18 +171,7 @@ class Frontends:
     def _retire(self, record: int) -> None:
         for table in self._records["tables"][record]:
             self.arena.release(table)
-        self._resting.append((time.monotonic() + REST_SECONDS, record))
-
-    def _take_record(self) -> int:
-        if not self._free and self._resting:
-            # So many frontends have changed at once that all other records still rest.
-            time.sleep(max(self._resting[0][0] - time.monotonic(), 0))
-        while self._resting and self._resting[0][0] <= time.monotonic():
-            self._free.append(self._resting.popleft()[1])
-        if not self._free:
-            raise NoRoomError("there are too many frontends")
-        record: int = self._free.popleft()
-        return record
+        self._free.append(record)
 
     def _vacant_position(self, key: FrontendKey) -> int:
         """As `index_position` in bpf/lookup/frontends.h."""
