@@ -118,7 +118,7 @@ def _write_script(script: Path, *command: str | Path) -> None:
 
 def install_all() -> None:
     frr()
-    for package in ("gdnsd", "unbound", "ngtcp2-server", "ngtcp2-client"):
+    for package in ("gdnsd", "unbound", "ngtcp2-server", "ngtcp2-client", "qemu-user"):
         server(package)
     for suite in (IMAGE_SUITE, OLDEST_SUITE):
         network_tools(suite)
