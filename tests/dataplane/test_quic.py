@@ -9,7 +9,7 @@ from scapy.layers.inet import UDP
 from maglev.api.backendset import BackendState, Port, QuicSlice
 from maglev_agent.bpf import layout
 from maglev_agent.offline import SMALL
-from tests.dataplane.cluster import NAMES, Cluster, pod
+from tests.dataplane.cluster import NAMES, Cluster, flow_key, pod
 from tests.dataplane.packets import VIPS, frame, ip, udp
 from tests.dataplane.paths import EXPRESS, GENERAL, TC, only
 from tests.dataplane.test_migration import migrate
@@ -51,12 +51,27 @@ def shake_hands(cluster, port, server_id, family=0, **header):
     return initial.pod
 
 
-def connect(cluster, count=12, family=0, length=8):
+def connect_with(cluster, ids, family=0, first_port=1000):
     """Returns each id's pod."""
-    ids = [id_of(number, length) for number in range(count)]
-    pods = {each: shake_hands(cluster, 1000 + number, each, family) for number, each in enumerate(ids)}
+    pods = {each: shake_hands(cluster, port, each, family) for port, each in enumerate(ids, first_port)}
     cluster.deliver_claims()
     return pods
+
+
+def connect(cluster, count=12, family=0, length=8):
+    return connect_with(cluster, [id_of(number, length) for number in range(count)], family)
+
+
+def with_prefix(prefix, numbers):
+    """As nginx makes them with quic_bpf, where the prefix stands for the worker."""
+    return [prefix + id_of(number, 20 - len(prefix)) for number in numbers]
+
+
+def hashed_pod(cluster, port):
+    """Where a datagram from the new address goes if no id leads it anywhere."""
+    return int(
+        cluster["a"].plane.explain(flow_key(port=port, protocol=17, client=ELSEWHERE[0]))["owner"]["id"]
+    )
 
 
 def rebind(cluster, ids, family=0, *, first_port=2000, via="b", first=0x40):
@@ -82,7 +97,7 @@ def test_a_connection_keeps_its_pod_at_a_new_address_and_then_under_any_id(clust
     assert len(set(pods.values())) > 3 and rebind(cluster, pods, family) == pods
     fresh = [id_of(100 + number) for number in range(len(pods))]
     assert list(rebind(cluster, fresh, family, via="c").values()) == list(pods.values())
-    assert (keys(cluster), events(cluster, "followed")) == (2 * len(pods), len(pods))
+    assert (keys(cluster), events(cluster, "followed")) == (3 * len(pods), len(pods))
 
 
 @only(GENERAL)
@@ -132,11 +147,76 @@ def test_it_is_found_while_no_pod_takes_new_flows(cluster):
     assert rebind(cluster, pods) == pods
 
 
-@only(GENERAL)
-def test_connections_that_share_a_key_are_all_followed(cluster):
+@only(GENERAL, TC)
+def test_ids_of_any_length_are_followed_whichever_byte_tells_them_apart(cluster):
     cluster.publish(*PODS, ports=ports())
-    ids = [b"same" + id_of(number, 4) for number in range(12)]
-    pods = {each: shake_hands(cluster, 1000 + number, each) for number, each in enumerate(ids)}
+    ids = [
+        bytes([length] * place + [100 + number] + [length] * (length - place - 1))
+        for length in (4, 5, 8, 9, 16, 17, 20)
+        for place in (0, length // 2, length - 1)
+        for number in range(3)
+    ]
+    pods = connect_with(cluster, ids)
+    assert rebind(cluster, pods) == pods
+
+
+@only(GENERAL)
+def test_ids_with_one_prefix_are_followed_while_their_claims_are_still_at_a_former_keeper(cluster):
+    cluster.publish(*PODS[:3], ports=ports())
+    ids = [each for n in range(6) for each in with_prefix(bytes([n]) * 8, range(6))]
+    pods = connect_with(cluster, ids)
+    cluster.publish(*PODS[:3], *(pod(number, "c") for number in range(7, 16)), ports=ports())
+    assert rebind(cluster, pods) == pods
+
+
+@only(GENERAL)
+@pytest.mark.parametrize("nodes", ["aaa", "abc"])
+def test_a_prefix_that_several_pods_use_leads_a_new_id_to_none_of_them(cluster, nodes):
+    cluster.publish(*(pod(number, node) for number, node in enumerate(nodes, 1)), ports=ports())
+    assert len(set(connect_with(cluster, with_prefix(bytes(8), range(12))).values())) == 3
+
+    reached = rebind(cluster, with_prefix(bytes(8), range(100, 112)))
+    assert list(reached.values()) == [hashed_pod(cluster, port) for port in range(2000, 2012)]
+
+
+@only(GENERAL)
+@pytest.mark.parametrize("common", [0, 4])
+def test_a_prefix_that_one_pod_uses_for_all_its_connections_leads_a_new_id_there(cluster, common):
+    cluster.publish(*PODS, ports=ports())
+    prefixes = {each.id: bytes(common) + bytes([each.id]) * 4 for each in PODS}
+    for port in range(1000, 1030):
+        own = cluster.send("a", udp(port=port, payload=b"hello")).pod
+        shake_hands(cluster, port, *with_prefix(prefixes[own], [port]))
+    cluster.deliver_claims()
+
+    renewed = {with_prefix(prefix, [0])[0]: own for own, prefix in prefixes.items()}
+    assert rebind(cluster, renewed) == renewed
+
+
+@only(GENERAL)
+def test_a_new_id_is_followed_by_its_slice_while_the_table_changes(cluster):
+    cluster.publish(*PODS[:3], ports=ports())
+    before = connect(cluster)
+    cluster.publish(*PODS[:3], *(pod(number, "c") for number in range(7, 16)), ports=ports())
+    # As Envoy makes them.
+    renewed = {each[:4] + b"next": own for each, own in before.items()}
+    assert rebind(cluster, renewed) == renewed
+
+    since = connect_with(cluster, [id_of(number) for number in range(50, 70)], first_port=1500)
+    renewed = {each[:4] + b"next": own for each, own in since.items()}
+    assert rebind(cluster, renewed, first_port=3000) == renewed
+
+
+@only(GENERAL)
+def test_a_client_that_changes_its_id_at_once_is_followed_if_the_server_keeps_the_slice(cluster):
+    """quic-go's client changes it as the handshake ends. Envoy keeps the client's id, and then four bytes."""
+    cluster.publish(*PODS, ports=ports())
+    pods = {}
+    for port in range(1000, 1012):
+        initial = cluster.send("a", udp(port=port, payload=long_header(chosen := id_of(port), b"client")))
+        reply(cluster, initial, long_header(b"client", chosen))
+        cluster.send("a", udp(port=port, payload=short_header(chosen[:4] + b"next")))
+        pods[chosen[:4] + b"last"] = initial.pod
     cluster.deliver_claims()
     assert rebind(cluster, pods) == pods
 
@@ -179,7 +259,7 @@ def test_no_key_is_learnt_but_one_that_a_pod_offers_and_its_own_client_uses(clus
 
 
 @only(GENERAL)
-def test_a_stranger_with_a_live_id_moves_nothing_even_if_a_pod_repeats_it(cluster):
+def test_another_client_with_a_live_id_moves_nothing_even_if_a_pod_repeats_it(cluster):
     cluster.publish(*PODS, ports=ports())
     [(known, own)] = connect(cluster, 1).items()
     rebind(cluster, [known] * 6)
@@ -206,19 +286,19 @@ def test_keys_end_with_their_pod_or_after_silence_and_use_keeps_them(cluster):
     cluster.deliver_claims()
 
     left = sum(each != gone for each in used.values())
-    assert keys(cluster) == 2 * left
-    assert sum(cluster.sweep(node).quic_keys for node in NAMES) == 2 * left
+    assert keys(cluster) == 3 * left
+    assert sum(cluster.sweep(node).quic_keys for node in NAMES) == 3 * left
 
 
 @only(GENERAL)
 def test_keys_count_in_the_namespaces_quota_of_udp_flows(path):
-    cluster = Cluster(path, capacities=replace(SMALL, udp_flows=60), namespace_percent=50)
+    cluster = Cluster(path, capacities=replace(SMALL, udp_flows=80), namespace_percent=50)
     cluster.publish(pod(1, "a"), ports=ports())
     for number in range(20):
         cluster.sweep("a")
         shake_hands(cluster, 1000 + number, id_of(number))
 
-    assert cluster.entries("a", "quic_keys") == 20 and events(cluster, "no_room") == 10
+    assert cluster.entries("a", "quic_keys") == 30 and events(cluster, "no_room") == 10
 
 
 @only(GENERAL)

@@ -89,8 +89,11 @@ class QuicLookup(WireModel):
 
     backend: BackendName | None = None
     claimed_by: str | None = None
-    # Whether more of the id than its key is known, which tells apart connections that share the key.
+    # How much of the id is known: all of it, or at least more than the slice.
+    is_whole: bool = False
     is_wide: bool = False
+    # Whether several of this node's pods have connections with that much of it.
+    is_shared: bool = False
 
 
 class Lookup(WireModel):

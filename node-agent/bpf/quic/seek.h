@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Looks for the connection of a short header that no node has a flow for. The packet goes to the owner of its key's
-// slot in each table, which knows the key or has its claim. If none does, it goes back, to start a flow like any other.
+// Looks for the connection of a short header that no node has a flow for. The packet goes to its id's keeper in each
+// table: the owner of the slice's slot, which has the claims for all of the id's keys. If none of them knows the id,
+// the packet goes back, to start a flow like any other.
 // All that this can lead to is a new flow, so whoever knows an id can do nothing to the flows that exist.
 #pragma once
 
@@ -10,8 +11,14 @@
 // In place of a target's number.
 #define ID_NOT_FOUND (-1)
 #define ID_SOUGHT_ELSEWHERE (-2)
+#define ID_IS_AMBIGUOUS (-3)
 
-// It is an ASK that asks of no table. Its hops count the steps: twice the table's age, and one more for a claimant.
+// A search counts its steps in the packet's hops. The keeper by each table has the step that is twice the table's age,
+// and a claimant that it names has the next. After those come the two steps that look only for partial keys.
+#define PARTIAL_KEEPER_STEP (2 * TABLES)
+#define PARTIAL_CLAIMANT_STEP (PARTIAL_KEEPER_STEP + 1)
+
+// It is an ASK that asks of no table.
 INLINE bool asks_for_id(const struct packet *packet)
 {
 	return packet->purpose == PURPOSE_ASK && packet->tables_asked == NOT_ASKING;
@@ -38,38 +45,77 @@ SEPARATE int read_short_id(context *hook, const struct frontend *frontend, const
 	return load_short_id(work, hook, frontend);
 #else
 	__u8 *first = header_at(frame_of(hook), work->payload, __u8);
-	__u32 offset = work->payload + sizeof(*first) + frontend->quic_offset;
-	if (!first || *first & LONG_HEADER || offset + ID_BYTES_READ > work->end)
+	__u32 offset = work->payload + sizeof(*first);
+	if (!first || *first & LONG_HEADER || offset + LONGEST_ID > work->end)
 		return false;
-	__u64 *words = bytes_at(frame_of(hook), offset, ID_BYTES_READ);
-	if (words)
-		cut_id(&work->id, frontend, words);
-	return words != NULL;
+	__u32 *id = bytes_at(frame_of(hook), offset, LONGEST_ID);
+	if (!id)
+		return false;
+	__builtin_memcpy(work->id.words, id, LONGEST_ID);
+	cut_slice(&work->id, frontend);
+	return true;
 #endif
 }
 
-// Returns a target, ID_NOT_FOUND, or ID_SOUGHT_ELSEWHERE with the claimant as the packet's node. The older word holds.
-SEPARATE int look_up_key(struct packet *packet, __u32 wide, __u32 heeds_claims)
+// For the scratch's key. Returns a target or one of the ID_ values, with a claimant as the packet's node.
+SEPARATE int look_up_key(struct packet *packet, __u32 heeds_claims)
 {
 	struct quic_scratch *work = element(&quic_scratches, 0);
 	if (!packet || !work)
 		return ID_NOT_FOUND;
-	struct quic_connection *own = find_connection(make_key(work, wide));
+	struct quic_connection *own = find_connection(&work->key);
 	struct claim *claim = heeds_claims ? bpf_map_lookup_elem(&claims, &work->key) : NULL;
-	if (claim && is_live_peer(claim->node) && (!own || (__s64)(claim->born - own->born) < 0)) {
+	if (claim && !is_live_peer(claim->node))
+		claim = NULL;
+	// A whole id stays with the older connection, or a client could take one away by having another pod repeat it.
+	bool is_partial = (work->key.client.high & KIND_MASK) != QUIC_WHOLE;
+	if (is_partial && (own ? own->is_shared || claim : claim && claim->is_contested))
+		return ID_IS_AMBIGUOUS;
+	if (claim && (!own || (__s64)(claim->born - own->born) < 0)) {
 		packet->node = claim->node;
 		return ID_SOUGHT_ELSEWHERE;
 	}
 	return own ? (int)(own->target & (TARGETS - 1)) : ID_NOT_FOUND;
 }
 
-INLINE int look_up_id(struct packet *packet, bool heeds_claims)
+SEPARATE int look_up_whole_id(struct packet *packet, __u32 heeds_claims)
 {
-	int found = look_up_key(packet, true, heeds_claims);
-	return found == ID_NOT_FOUND ? look_up_key(packet, false, heeds_claims) : found;
+	struct quic_scratch *work = element(&quic_scratches, 0);
+	// Other nodes' pods may make ids of any length.
+	__u32 lengths = heeds_claims ? ~0U : settings.quic_id_lengths;
+#pragma nounroll
+	for (__u32 length = LONGEST_ID; work && length; length--) {
+		if (!(lengths >> length & 1))
+			continue;
+		whole_key(work, length);
+		int found = look_up_key(packet, heeds_claims);
+		if (found != ID_NOT_FOUND)
+			return found;
+	}
+	return ID_NOT_FOUND;
 }
 
-// The node that has the claims for the scratch's id by the table of that age, or -1. Both keys have the narrow one's slot.
+SEPARATE int look_up_partial_keys(struct packet *packet, __u32 heeds_claims)
+{
+	struct quic_scratch *work = element(&quic_scratches, 0);
+	if (!work)
+		return ID_NOT_FOUND;
+	wide_key(work);
+	int found = look_up_key(packet, heeds_claims);
+	if (found != ID_NOT_FOUND)
+		return found;
+	narrow_key(work);
+	return look_up_key(packet, heeds_claims);
+}
+
+// For a packet that a keeper has led here. Only a keeper can tell that no other node has the same partial key.
+INLINE int look_up_own_keys(struct packet *packet)
+{
+	int found = look_up_whole_id(packet, false);
+	return found == ID_NOT_FOUND ? look_up_partial_keys(packet, false) : found;
+}
+
+// The keeper of the scratch's id by the table of that age, or -1. All of an id's keys have the narrow one's slot.
 SEPARATE int keeper_of_id(const struct frontend *frontend, struct packet *packet, __u64 age)
 {
 	struct quic_scratch *work = element(&quic_scratches, 0);
@@ -78,7 +124,7 @@ SEPARATE int keeper_of_id(const struct frontend *frontend, struct packet *packet
 		return -1;
 	const struct table *table = &frontend->tables[age];
 	__u8 hashing = age == 0 ? 0 : age == 1 ? read_once(frontend->former_hashing[0]) : read_once(frontend->former_hashing[1]);
-	__u32 hash = hash_under(hashing & HASHING_FORMER_KEY ? KEY_FORMER : KEY_OWN, make_key(work, false), true);
+	__u32 hash = hash_under(hashing & HASHING_FORMER_KEY ? KEY_FORMER : KEY_OWN, narrow_key(work), true);
 	void *chunk = chunk_of(table);
 	if (!chunk)
 		return -1;
@@ -121,25 +167,38 @@ INLINE int ask_for_id(struct packet *packet, __u32 node, __u32 step)
 	return ID_SOUGHT_ELSEWHERE;
 }
 
-// Goes on from the step that brought the packet here, if any.
+// Goes on from the step that brought the packet here, if any. Every keeper is asked for the whole id before any is
+// asked for a partial key, since a new keeper may not yet have the claims which show that such a key is shared.
 INLINE int ask_keepers(const struct frontend *frontend, struct packet *packet)
 {
-	int done = asks_for_id(packet) ? packet->hops : -1;
-	int found = done > 0 && done & 1 ? look_up_id(packet, false) : ID_NOT_FOUND;
-	int last_keeper = -1;
+	int step = asks_for_id(packet) ? packet->hops : -1;
+	int found = step > 0 && step & 1 ? look_up_own_keys(packet) : ID_NOT_FOUND;
+	int last_keeper = -1, own_step = step == PARTIAL_KEEPER_STEP ? step : -1;
 #pragma unroll
 	for (int age = 0; age < TABLES; age++) {
 		if (found != ID_NOT_FOUND)
-			break;
-		int keeper = 2 * age == done ? THIS_NODE : keeper_of_id(frontend, packet, age);
-		bool is_due = 2 * age >= done && keeper >= 0 && (keeper != last_keeper || 2 * age == done);
+			return found;
+		int keeper = 2 * age == step ? THIS_NODE : keeper_of_id(frontend, packet, age);
+		bool is_due = 2 * age >= step && keeper >= 0 && (keeper != last_keeper || 2 * age == step);
 		last_keeper = keeper;
-		if (is_due && keeper != THIS_NODE)
+		if (!is_due)
+			continue;
+		if (keeper != THIS_NODE)
 			return ask_for_id(packet, keeper, 2 * age);
-		if (is_due && (found = look_up_id(packet, true)) == ID_SOUGHT_ELSEWHERE)
+		own_step = 2 * age;
+		found = look_up_whole_id(packet, true);
+		if (found == ID_SOUGHT_ELSEWHERE)
 			return ask_for_id(packet, packet->node, 2 * age + 1);
 	}
-	return found;
+	if (found != ID_NOT_FOUND || own_step < 0)
+		return found;
+
+	found = look_up_partial_keys(packet, true);
+	if (found == ID_SOUGHT_ELSEWHERE)
+		return ask_for_id(packet, packet->node, PARTIAL_CLAIMANT_STEP);
+	// A former keeper has no claims for connections that began under the current table.
+	int keeper = found == ID_NOT_FOUND && own_step && own_step < PARTIAL_KEEPER_STEP ? keeper_of_id(frontend, packet, 0) : -1;
+	return keeper > THIS_NODE ? ask_for_id(packet, keeper, PARTIAL_KEEPER_STEP) : found;
 }
 
 // For a packet that would start a flow. Returns the target of its connection, ID_NOT_FOUND or ID_SOUGHT_ELSEWHERE.
@@ -147,14 +206,16 @@ SEPARATE int seek_id(context *hook, const struct frontend *frontend, struct pack
 {
 	if (!frontend || !packet || !read_short_id(hook, frontend, packet))
 		return ID_NOT_FOUND;
-	bool is_asked = asks_for_id(packet), may_ask = settings.hand_off && packet->hops != MAX_HOPS;
+	bool is_asked = asks_for_id(packet), may_ask = settings.hand_off && (is_asked || packet->hops != MAX_HOPS);
 	// A packet that comes back may start its flow on a closed target, so none is named in it.
 	if (!is_asked && packet->purpose != PURPOSE_START && find_target(frontend, packet->backend) < 0)
 		packet->backend = 0;
-	int found = may_ask && packet->purpose != PURPOSE_START ? ask_keepers(frontend, packet) : ID_NOT_FOUND;
-	// A key that is too new to have been claimed.
-	if (found == ID_NOT_FOUND)
-		found = look_up_id(packet, false);
+	int found = is_back_with_id(packet)                     ? look_up_own_keys(packet) :
+		    may_ask && packet->purpose != PURPOSE_START ? ask_keepers(frontend, packet) :
+								  ID_NOT_FOUND;
+	// An id that is too new to have been claimed.
+	if (found == ID_NOT_FOUND || found == ID_IS_AMBIGUOUS)
+		found = look_up_whole_id(packet, false);
 
 	if (found >= 0 && may_ask) {
 		// The slot's owner keeps a referral, so that the next packet finds the flow whatever its id.

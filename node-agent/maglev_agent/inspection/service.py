@@ -114,15 +114,22 @@ class ServiceView:
         plane, quic = self._inspected.plane, self._spec.quic_at(frontend.port, frontend.protocol)
         keys = keys_of(connection_id, quic, flow) if quic else []
         for key in keys:
-            found, backend = plane.explain(key), None
+            found, backend, is_shared = plane.explain(key), None, False
             if value := plane.maps["quic_keys"].get(key.tobytes()):
                 connection = np.frombuffer(value, layout.QUIC_CONNECTION)[0]
                 target = self._targets.records[connection["target"]]
                 if target["serial"] == connection["target_serial"]:
                     backend = self._backend(int(target["key"]["backend"]))
+                    is_shared = bool(connection["is_shared"])
             claimant = self._node_name(int(found["claim"]["node"])) if found["is_claimed"] else None
             if backend or claimant:
-                return QuicLookup(backend=backend, claimed_by=claimant, is_wide=key is not keys[-1])
+                return QuicLookup(
+                    backend=backend,
+                    claimed_by=claimant,
+                    is_whole=key is keys[0],
+                    is_wide=key is not keys[-1],
+                    is_shared=is_shared,
+                )
         return None
 
     async def list_flows(self, question: FlowsQuestion) -> Flows:

@@ -1,5 +1,6 @@
 """The keys of QUIC connections, as bpf/quic/keys.h makes them."""
 
+import struct
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,14 +22,29 @@ def read_keys(plane: DataPlane) -> Iterator[tuple[Records, Records]]:
 def keys_of(connection_id: bytes, quic: QuicSlice, flow: Records) -> list[Records]:
     """Those by which a packet with this id is looked up, in that order. None for an id that is too short."""
     end = quic.id_offset + quic.id_length
-    part, widening = connection_id[quic.id_offset : end], connection_id[end : end + _WIDENING_BYTES]
-    keys = []
-    for kind, more, least in ((C.QUIC_WIDE, widening, end + _WIDENING_BYTES), (C.QUIC_NARROW, b"", end)):
-        if len(connection_id) >= least:
-            keys.append(key := layout.copy_of(flow))
-            key["client"] = kind.to_bytes(4, "little") + more.ljust(4, b"\0") + part.ljust(8, b"\0")
-            key["client_port"] = 0
-    return keys
+    if len(connection_id) < end:
+        return []
+
+    def key(kind: int, more: bytes = b"", port: bytes = b"") -> Records:
+        made = layout.copy_of(flow)
+        part = connection_id[quic.id_offset : end]
+        made["client"] = kind.to_bytes(3, "little") + more.rjust(5, b"\0") + part.ljust(8, b"\0")
+        made["client_port"] = int.from_bytes(port)
+        return made
+
+    digest = _digest_of(connection_id)
+    keys = [key(C.QUIC_WHOLE, digest[3:], digest[:2])]
+    if len(widening := connection_id[end : end + _WIDENING_BYTES]) == _WIDENING_BYTES:
+        keys.append(key(C.QUIC_WIDE, widening))
+    return [*keys, key(C.QUIC_NARROW)]
+
+
+def _digest_of(connection_id: bytes) -> bytes:
+    digest = len(connection_id)
+    for word in struct.unpack("<3Q", connection_id.ljust(24, b"\0")):
+        digest = (digest ^ word) * 0x9E3779B97F4A7C15 % 2**64
+        digest ^= digest >> 32
+    return digest.to_bytes(8, "little")
 
 
 def slice_in(key: Records, quic: QuicSlice) -> bytes:
@@ -36,7 +52,7 @@ def slice_in(key: Records, quic: QuicSlice) -> bytes:
 
 
 def slot_hashes(plane: DataPlane, keys: Records) -> Records:
-    """A wide key has the slot of its narrow one."""
+    """All of an id's keys have the slot of the narrow one."""
     narrow = keys.copy()
     narrow.view(np.uint64).reshape(-1, layout.FLOW_KEY.itemsize // 8)[:, 0] = C.QUIC_NARROW
     return client_hashes(plane.settings["hash_key"], narrow)
