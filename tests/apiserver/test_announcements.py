@@ -4,6 +4,7 @@ import pytest
 
 from maglev.api.bgp import PeerSpec
 from maglev.api.status import BfdState, SessionState
+from maglev.base.addresses import Family
 from maglev.base.problems import Refused
 from maglev.protocol.report import Attachment, SessionReport
 from maglev.protocol.roster import ROSTER_CONFIG_MAP, ROSTER_KEY, Roster, Withdrawal
@@ -67,14 +68,14 @@ def test_a_session_announces_only_the_families_that_it_carries(client, tenant, a
     up = SessionReport(peer="router", state=SessionState.ESTABLISHED)
     # An agent that names no families does not know `dualStack`.
     agents["a"].sessions = agents["b"].sessions = (up,)
-    agents["c"].sessions = (up.model_copy(update={"families": ("IPv6",), "error": "no IPv4"}),)
+    agents["c"].sessions = (up.model_copy(update={"families": (Family.IPV6,), "error": "no IPv4"}),)
 
     def established():
         return client.get(BGP_PEERS, None, "router").get("status", {}).get("conditions", [{}])[-1]
 
     eventually(lambda: established().get("message", "").endswith("not sent. Node c: no IPv4"))
     tenant.wait_for("Announced", "False", "NoSession")
-    agents["c"].sessions = (up.model_copy(update={"families": ("IPv4", "IPv6")}),)
+    agents["c"].sessions = (up.model_copy(update={"families": tuple(Family)}),)
     assert tenant.wait_for("Announced")["message"] == f"{tenant.vip(1)} by BGP from 1 node"
 
 

@@ -83,7 +83,7 @@ class NodeState:
             report.subnets,
         )
         error = self.silent and str(self.error)
-        sessions = report and [(session.peer, session.state) for session in report.sessions]
+        sessions = report and [(each.peer, each.state, each.families) for each in report.sessions]
         return self.is_live, self.is_stale, self.silent, self.troubled, found, error, sessions
 
 
