@@ -9,14 +9,36 @@ import yaml
 
 from maglev_kube.resources import MAGLEV_SERVICES, POOLS, SERVICES, Resource
 from tests.apiserver.harness.server import eventually
-from tests.unit.cli.importing.others import cilium_policy, cilium_pool, config_map, metallb, peer, pool
+from tests.unit.cli.importing.others import (
+    cilium_advertisement,
+    cilium_cluster,
+    cilium_peer_config,
+    cilium_policy,
+    cilium_pool,
+    config_map,
+    kube_vip,
+    metallb,
+    peer,
+    pool,
+)
 
 CRDS = Resource("apiextensions.k8s.io", "v1", "customresourcedefinitions", "CustomResourceDefinition")
 THEIR_KINDS = {
-    "metallb.io/v1beta1": ("IPAddressPool", "L2Advertisement", "BGPAdvertisement", "BFDProfile"),
+    "metallb.io/v1beta1": (
+        "IPAddressPool",
+        "L2Advertisement",
+        "BGPAdvertisement",
+        "BFDProfile",
+        "AddressPool",
+    ),
     "metallb.io/v1beta2": ("BGPPeer",),
     "metallb.io/v7": ("Community",),
-    "cilium.io/v2": ("CiliumLoadBalancerIPPool", "CiliumBGPClusterConfig"),
+    "cilium.io/v2": (
+        "CiliumLoadBalancerIPPool",
+        "CiliumBGPClusterConfig",
+        "CiliumBGPPeerConfig",
+        "CiliumBGPAdvertisement",
+    ),
     "cilium.io/v2alpha1": ("CiliumL2AnnouncementPolicy",),
 }
 
@@ -129,10 +151,30 @@ def test_fifty_services_of_three_balancers_keep_their_addresses(client, new_tena
     eventually(check)
 
 
+def test_a_clusters_bgp_settings_become_resources_that_it_accepts(new_tenant, create, run_import):
+    for each in (cilium_pool(), cilium_cluster(), cilium_peer_config(), cilium_advertisement()):
+        create(each)
+    create(config_map("kubevip", {"range-global": "198.19.4.1-198.19.4.99"}), "kube-system")
+    create(kube_vip({"bgp_enable": "true", "bgp_peers": "10.0.0.2:64500"}), "kube-system")
+    create(kube_vip({}, name="other", image="example.com/other"), "kube-system")
+    # A tenant's DaemonSet must not become a peer.
+    create(kube_vip({"bgp_enable": "true", "bgp_peers": "10.6.6.6:666"}), new_tenant().name)
+
+    result = run_import()
+    assert result.returncode == 0 and "DaemonSet" not in result.stderr, result.stderr
+    resources = {each["metadata"]["name"]: each for each in yaml.safe_load_all(result.stdout)}
+    assert list(resources) == ["spine", "kube-vip-10-0-0-2", "blue", "range-global"]
+    assert resources["range-global"]["spec"]["announcements"] == [
+        {"type": "BGP", "peers": ["kube-vip-10-0-0-2"]}
+    ]
+    for each in resources.values():
+        create(each)
+
+
 def test_a_clusters_unknown_version_and_unread_kind_are_named(create, run_import):
     create(metallb("Community", "names") | {"apiVersion": "metallb.io/v7"}, "default")
-    create(cilium_pool("rack") | {"kind": "CiliumBGPClusterConfig"})
+    create(metallb("AddressPool", "old"), "default")
     result = run_import()
     assert (result.returncode, result.stdout) == (1, "")
     assert "error: Community default/names: apiVersion" in result.stderr
-    assert "warning: CiliumBGPClusterConfig rack: kind" in result.stderr
+    assert "warning: AddressPool default/old: kind" in result.stderr

@@ -53,13 +53,13 @@ def import_settings(
         complain("warning", warning)
     if report.errors:
         raise CommandError(*report.errors)
+    for note in report.notes:
+        complain("note", note)
     if not resources:
         where = ", ".join(files or ["the cluster"])
         raise CommandError(f"{where}: found no pool or peer of MetalLB, Cilium or kube-vip to import")
     if strict and report.warnings:
         raise CommandError("with --strict, nothing is printed while there are warnings")
-    for note in report.notes:
-        complain("note", note)
 
     if output is ManifestFormat.JSON:
         print_document({"apiVersion": "v1", "kind": "List", "items": resources}, Format.JSON)

@@ -5,9 +5,10 @@ from http import HTTPStatus
 
 from maglev_cli.importing.files import Documents
 from maglev_cli.importing.kinds import CILIUM, METALLB, NOT_READ, READ
+from maglev_cli.importing.kubevip.workloads import runs_kube_vip
 from maglev_cli.live.cluster import LiveCluster
 from maglev_kube.api import Api, ApiError, Selection
-from maglev_kube.resources import CONFIG_MAPS, NAMESPACES, SERVICES, Object, Resource
+from maglev_kube.resources import CONFIG_MAPS, DAEMON_SETS, NAMESPACES, PODS, SERVICES, Object, Resource
 
 # Only where the balancers are installed by default, since any tenant can make such a ConfigMap.
 _CONFIG_MAPS = (
@@ -24,11 +25,21 @@ async def read_cluster(cluster: LiveCluster) -> Documents:
     selections = [Selection(resource) for resource in resources] + [
         Selection(CONFIG_MAPS, namespace, fields=f"metadata.name={name}") for namespace, name in _CONFIG_MAPS
     ]
+    selections += [Selection(resource, "kube-system") for resource in (DAEMON_SETS, PODS)]
     return [
         ("", {"apiVersion": selection.resource.api_version, "kind": selection.resource.kind} | each)
         for selection in selections
         for each in await api.list(selection)
+        if selection.resource not in (DAEMON_SETS, PODS) or _is_kube_vip(each)
     ]
+
+
+def _is_kube_vip(workload: Object) -> bool:
+    """A DaemonSet's pods are left out, since they repeat it. A static pod is owned by its Node."""
+    if any(owner["kind"] == "DaemonSet" for owner in workload["metadata"].get("ownerReferences", ())):
+        return False
+    pod = workload["spec"].get("template", workload)["spec"]
+    return any(runs_kube_vip(each.get("image", "")) for each in pod["containers"])
 
 
 async def _installed(api: Api, group: str) -> list[Resource]:

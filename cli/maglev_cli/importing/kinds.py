@@ -21,19 +21,17 @@ READ = {
     "Community": Kind(METALLB, ("v1beta1",)),
     "CiliumLoadBalancerIPPool": Kind(CILIUM, ("v2", "v2alpha1")),
     "CiliumL2AnnouncementPolicy": Kind(CILIUM, ("v2alpha1",)),
+    "CiliumBGPPeeringPolicy": Kind(CILIUM, ("v2alpha1",)),
+    "CiliumBGPClusterConfig": Kind(CILIUM, ("v2", "v2alpha1")),
+    "CiliumBGPPeerConfig": Kind(CILIUM, ("v2", "v2alpha1")),
+    "CiliumBGPAdvertisement": Kind(CILIUM, ("v2", "v2alpha1")),
+    "CiliumBGPNodeConfigOverride": Kind(CILIUM, ("v2", "v2alpha1")),
+    "DaemonSet": Kind("apps", ("v1",)),
+    "Pod": Kind("", ("v1",)),
     "ConfigMap": Kind("", ("v1",)),
     "Service": Kind("", ("v1",)),
     "Namespace": Kind("", ("v1",)),
 }
 
 # These hold settings too, so a cluster is searched for them in order to warn. Each has its cure.
-NOT_READ = {"AddressPool": "rewrite it as an IPAddressPool and an advertisement"} | dict.fromkeys(
-    (
-        "CiliumBGPPeeringPolicy",
-        "CiliumBGPClusterConfig",
-        "CiliumBGPPeerConfig",
-        "CiliumBGPAdvertisement",
-        "CiliumBGPNodeConfigOverride",
-    ),
-    "write a MaglevBGPPeer for each router, and give the pools an announcement of type BGP",
-)
+NOT_READ = {"AddressPool": "rewrite it as an IPAddressPool and an advertisement"}

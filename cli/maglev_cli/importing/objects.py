@@ -35,8 +35,8 @@ class Objects:
         return [source for _, source in sorted(self._by_kind[kind].items())]
 
     def warn_of_unread(self) -> None:
-        # Services and Namespaces stay as they are, so nothing of them is lost.
-        kinds = (kind for kind in READ if kind not in ("Service", "Namespace"))
+        # Services and Namespaces stay as they are, and most of a pod's fields are no settings of kube-vip.
+        kinds = (kind for kind in READ if kind not in ("Service", "Namespace", "DaemonSet", "Pod"))
         for body in (*(each.body for kind in kinds for each in self.of_kind(kind)), *self.bare):
             body.warn_of_unread()
 

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 from maglev.base.problems import Refused
 from maglev.base.selector import LabelSelector
+from maglev_cli.importing.drafts import Spec, stated
 from maglev_cli.importing.fields import Fields
-from maglev_cli.importing.report import Spec, stated
 
 NAMESPACE_NAME = "kubernetes.io/metadata.name"
+HOSTNAME = "kubernetes.io/hostname"
 
-_OPERATORS = {each.lower(): each for each in ("In", "NotIn", "Exists", "DoesNotExist")}
+_OPPOSITE = {"In": "NotIn", "NotIn": "In", "Exists": "DoesNotExist", "DoesNotExist": "Exists"}
+_OPERATORS = {each.lower(): each for each in _OPPOSITE}
 
 
 def read_selector(fields: Fields) -> Spec:
@@ -61,6 +63,41 @@ def requirements(selector: Spec) -> list[Spec]:
     labels = selector.get("matchLabels", {}).items()
     equalities = [{"key": key, "operator": "In", "values": [value]} for key, value in labels]
     return [*equalities, *selector.get("matchExpressions", ())]
+
+
+def narrowed(selector: Spec, key: str, operator: str, values: Sequence[str]) -> Spec:
+    test = {"key": key, "operator": operator, "values": list(values)}
+    return selector | {"matchExpressions": [*selector.get("matchExpressions", ()), test]}
+
+
+def negated(test: Spec) -> Spec:
+    return test | {"operator": _OPPOSITE[test["operator"]]}
+
+
+def implies(known: Sequence[Spec], test: Spec) -> bool:
+    """Whether all labels that meet the `known` requirements pass the test too."""
+    key = test["key"]
+    of_key = [each for each in known if each["key"] == key]
+    # The label is absent, or has a value that some test lists, or has another. No label's value is a space.
+    values = {" ", *(value for each in (*of_key, test) for value in each.get("values", ()))}
+    given, wanted = (LabelSelector.parse({"matchExpressions": each}) for each in (of_key, [test]))
+    return all(map(wanted.matches, filter(given.matches, [{}, *({key: value} for value in values)])))
+
+
+def without_overlap(selectors: Sequence[Spec]) -> list[Spec] | None:
+    """As many selectors, which together match the same, but nothing twice. None if that would take more."""
+    apart = []
+    for index, selector in enumerate(selectors):
+        own = requirements(selector)
+        for earlier in map(requirements, selectors[:index]):
+            if any(implies(own, negated(test)) for test in earlier):
+                continue
+            lacking = [test for test in earlier if not implies(own, test)]
+            if len(lacking) != 1:
+                return None
+            own.append(negated(lacking[0]))
+        apart.append(selector if own == requirements(selector) else {"matchExpressions": own})
+    return apart
 
 
 def _either(one: Spec, other: Spec) -> Spec | None:

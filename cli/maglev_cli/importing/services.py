@@ -5,19 +5,17 @@ from collections.abc import Iterator, Mapping
 
 from maglev.api.pool import PoolSpec, Sharing
 from maglev.base.addresses import Address, parse_address
+from maglev.planner import foreign
+from maglev.planner.foreign import Verdict
 from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, OPTION_OF_ANNOTATION
 from maglev.planner.pools import Pools, is_avoided
+from maglev_cli.importing.drafts import Draft
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.objects import Objects, Source
-from maglev_cli.importing.report import Draft
 from maglev_cli.importing.selectors import NAMESPACE_NAME
 
-_METALLB = ("metallb.io/", "metallb.universe.tf/")
-_THEIRS = (*_METALLB, "kube-vip.io/", "lbipam.cilium.io/", "io.cilium/lb-ipam-")
 # The one that wins comes first.
 _SHARING_KEYS = [key for key, option in reversed(OPTION_OF_ANNOTATION.items()) if option == "sharingKey"]
-# The operator reads these, or they are the other balancer's own records.
-_NOT_LOST = {*OPTION_OF_ANNOTATION, *(f"{p}ip-allocated-from-pool" for p in _METALLB), "kube-vip.io/vipHost"}
 
 
 def check_services(objects: Objects, pools: list[tuple[Draft, PoolSpec]]) -> None:
@@ -55,15 +53,39 @@ def _addresses_to_keep(service: Source) -> Iterator[Address]:
     spec = _part(service.body, "spec")
     if spec.text("type") != "LoadBalancer" or spec.text("loadBalancerClass") == LOAD_BALANCER_CLASS:
         return
+    if not _check_settings(service):
+        return
     if its_class := spec.text("loadBalancerClass"):
         spec.warn("loadBalancerClass", f"{its_class} cannot be changed: to move the Service, make it anew")
-    annotations = _part(service.body, "metadata", "annotations")
-    for key in map(str, annotations.values):
-        if key.startswith(_THEIRS) and key not in _NOT_LOST:
-            annotations.warn(key, "has no equal, and is not read")
     for entry in _part(service.body, "status", "loadBalancer").children("ingress"):
         if address := entry.parsed("ip", parse_address):
             yield address
+
+
+def _check_settings(service: Source) -> bool:
+    """Says what the operator will make of the other balancers' settings. False if the Service must stay."""
+    annotations = _part(service.body, "metadata", "annotations")
+    judged = {
+        "metadata": {
+            "annotations": {str(k): v for k, v in annotations.values.items()},
+            "labels": service.labels,
+        },
+        "spec": service.body.child("spec").values,
+    }
+    if causes := foreign.problems(judged, Verdict.LEFT_ALONE):
+        stays = "so it is left alone, and needs its pool and announcement in Cilium"
+        service.body.warn(causes[0].field, f"{causes[0].message}, {stays}")
+        return False
+    for problem in foreign.problems(judged, Verdict.REFUSED):
+        service.body.warn(problem.field, f"the Service will be refused, since this {problem.message}")
+    for problem in foreign.problems(judged, Verdict.IGNORED):
+        service.body.warn(problem.field, problem.message)
+    if str(annotations.raw(foreign.SOURCE_RANGES_POLICY)).strip().lower() == "deny":
+        service.body.note(
+            f"metadata.annotations[{foreign.SOURCE_RANGES_POLICY}]",
+            "is honoured: the Service's source ranges are denied, and all other clients are admitted",
+        )
+    return True
 
 
 def _part(fields: Fields, *keys: str) -> Fields:

@@ -12,14 +12,16 @@ from maglev.base.problems import Refused
 from maglev.base.schema import ObjectName, SpecModel
 from maglev.planner.pools import Pools, overlaps_of
 from maglev_cli.importing.cilium import read_cilium
+from maglev_cli.importing.drafts import Draft, Drafts, Spec
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.files import Documents
-from maglev_cli.importing.kubevip import holds_pools, read_kube_vip
+from maglev_cli.importing.kubevip import read_kube_vip
+from maglev_cli.importing.kubevip.pools import holds_pools
 from maglev_cli.importing.metallb import read_metallb
 from maglev_cli.importing.metallb.configmap import bare_config, configs_in, holds_config
 from maglev_cli.importing.objects import Objects
 from maglev_cli.importing.passwords import Passwords
-from maglev_cli.importing.report import Draft, Report, Spec
+from maglev_cli.importing.report import Report
 from maglev_cli.importing.services import check_services
 
 M = TypeVar("M", bound=SpecModel)
@@ -31,9 +33,11 @@ def translate(documents: Documents, report: Report, system_namespace: str) -> li
     """The resources are of no use if the report has errors."""
     objects, passwords = Objects(documents, report), Passwords()
     metallb_configs, kube_vip_configs = _sort_configs(objects)
-    pools, peers = read_metallb(objects, metallb_configs, passwords)
-    pools += read_cilium(objects)
-    pools += [pool for data in kube_vip_configs for pool in read_kube_vip(data)]
+    pools, peers = _side_by_side(
+        read_metallb(objects, metallb_configs, passwords),
+        read_cilium(objects, passwords),
+        read_kube_vip(objects, kube_vip_configs, passwords),
+    )
     passwords.explain(report, system_namespace)
 
     # What follows from an error would only be told a second time, in our fields' names.
@@ -43,7 +47,7 @@ def translate(documents: Documents, report: Report, system_namespace: str) -> li
         _warn_of_overlaps(valid)
         check_services(objects, valid)
     objects.warn_of_unread()
-    for messages in (report.errors, report.warnings):
+    for messages in (report.errors, report.warnings, report.notes):
         messages[:] = dict.fromkeys(messages)
 
     resources = [
@@ -54,6 +58,22 @@ def translate(documents: Documents, report: Report, system_namespace: str) -> li
     # Parts that are shared would be printed as YAML aliases.
     copied: list[Spec] = json.loads(json.dumps(resources))
     return copied
+
+
+def _side_by_side(*balancers: Drafts) -> Drafts:
+    """Keeps each balancer's pools from being announced to another balancer's routers."""
+    peers = [peer for each in balancers for peer in each.peers]
+    for balancer in (each for each in balancers if len(each.peers) < len(peers)):
+        own = [peer.name for peer in balancer.peers]
+        for pool in balancer.pools:
+            for each in pool.spec.pop("announcements", ()):
+                if each["type"] != "BGP" or "peers" in each:
+                    pool.announce([each])
+                elif own:
+                    pool.announce([each | {"peers": own}])
+                else:
+                    pool.origin.warn("", "its balancer has no BGP peer, so its BGP announcement is left out")
+    return Drafts([pool for each in balancers for pool in each.pools], peers)
 
 
 def _sort_configs(objects: Objects) -> tuple[list[Fields], list[Fields]]:

@@ -1,21 +1,21 @@
 """MetalLB: its resources, or the ConfigMap that it had before them."""
 
+from maglev_cli.importing.coverage import covered_pools
+from maglev_cli.importing.drafts import Draft, Drafts, Spec
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.kinds import METALLB, READ
 from maglev_cli.importing.metallb.advertisements import read_bgp, read_community, read_l2
 from maglev_cli.importing.metallb.configmap import read_config
 from maglev_cli.importing.metallb.definitions import Definitions
-from maglev_cli.importing.metallb.peers import read_peer, read_profile
+from maglev_cli.importing.metallb.peers import read_peer, read_profile, settle_families
 from maglev_cli.importing.metallb.pools import PoolChoice, read_pools
 from maglev_cli.importing.objects import Objects
 from maglev_cli.importing.passwords import Passwords
-from maglev_cli.importing.report import Draft, Spec
+from maglev_cli.importing.selectors import fewest, read_selectors
 
 
-def read_metallb(
-    objects: Objects, configs: list[Fields], passwords: Passwords
-) -> tuple[list[Draft], list[Draft]]:
-    """The pools and the peers. `configs` are the contents of ConfigMaps."""
+def read_metallb(objects: Objects, configs: list[Fields], passwords: Passwords) -> Drafts:
+    """`configs` are the contents of ConfigMaps."""
     _warn_of_other_namespaces(objects)
     pools, peers = _read_resources(objects, passwords)
     for config in configs:
@@ -26,7 +26,8 @@ def read_metallb(
             more_pools, more_peers = read_config(config, passwords)
             pools += more_pools
             peers += more_peers
-    return pools, peers
+    settle_families(peers, pools)
+    return Drafts(pools, peers)
 
 
 def _read_resources(objects: Objects, passwords: Passwords) -> tuple[list[Draft], list[Draft]]:
@@ -52,7 +53,8 @@ def _read_resources(objects: Objects, passwords: Passwords) -> tuple[list[Draft]
             announcements = (
                 read_l2(spec) if kind == "L2Advertisement" else read_bgp(spec, aliases, peer_names)
             )
-            for pool in choice.of(spec):
+            services = fewest(read_selectors(spec, "serviceSelectors"))
+            for pool in covered_pools(choice.of(spec), services, spec, "serviceSelectors"):
                 pool.announce(announcements)
     for pool in pools:
         if "announcements" not in pool.spec:

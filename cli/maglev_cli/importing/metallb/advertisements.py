@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 from maglev.api.pool import Announcement
 from maglev.base.problems import Refused
+from maglev_cli.importing.drafts import Spec, stated
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.metallb.definitions import Definitions
-from maglev_cli.importing.report import Spec, stated
 from maglev_cli.importing.selectors import fewest, read_selectors
 
 
@@ -43,7 +43,6 @@ def read_bgp(spec: Fields, aliases: Definitions[str], peers: Mapping[str, list[s
 
 
 def _for_nodes(spec: Fields, announcement: Spec) -> list[Spec]:
-    spec.lose("serviceSelectors", "every service of the pool is announced; give these a pool of their own")
     selectors = fewest(read_selectors(spec, "nodeSelectors"))
     try:
         Announcement.parse(announcement, path="")

@@ -2,6 +2,7 @@
 
 import re
 
+from maglev_cli.importing.drafts import Draft, Spec
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.files import read_embedded
 from maglev_cli.importing.metallb.advertisements import read_bgp, read_community
@@ -9,7 +10,6 @@ from maglev_cli.importing.metallb.definitions import Definitions
 from maglev_cli.importing.metallb.peers import read_peer, read_profile
 from maglev_cli.importing.metallb.pools import read_addresses
 from maglev_cli.importing.passwords import Passwords
-from maglev_cli.importing.report import Draft, Spec
 
 _SECTIONS = ("address-pools", "peers", "bgp-communities", "bfd-profiles")
 # Other programs have a key `config` too, and some have `peers` in it.

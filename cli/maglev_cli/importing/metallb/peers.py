@@ -2,15 +2,14 @@
 
 import re
 
-from maglev.api.bgp import PeerType
 from maglev.base.addresses import unicast
+from maglev_cli.importing.drafts import Draft, Spec, stated
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.metallb.definitions import Definitions
 from maglev_cli.importing.passwords import Passwords
-from maglev_cli.importing.report import Draft, Spec, stated
+from maglev_cli.importing.peers import BGP_PORT, bfd, families_carried, note_internal, peers_on_nodes, timers
 from maglev_cli.importing.selectors import fewest, read_selectors
 
-_BGP_PORT = 179
 # MetalLB's defaults, which are not ours.
 _BFD_MILLISECONDS = 300
 _BFD_MULTIPLIER = 3
@@ -21,19 +20,13 @@ _DURATION_PART = re.compile(rf"([0-9]{{1,19}}(?:\.[0-9]*)?|\.[0-9]+)({'|'.join(_
 
 def read_profile(spec: Fields) -> Spec:
     receive, transmit = (
-        spec.number(key) or _BFD_MILLISECONDS for key in ("receiveInterval", "transmitInterval")
+        (key, spec.number(key) or _BFD_MILLISECONDS) for key in ("receiveInterval", "transmitInterval")
     )
-    if receive != transmit:
-        shorter = "receiveInterval" if receive < transmit else "transmitInterval"
-        spec.warn(
-            shorter, f"both directions have one interval: the longer, {max(receive, transmit)} ms, is used"
-        )
     spec.lose("echoMode", "no echo packets are sent")
     spec.lose("echoInterval", "no echo packets are sent")
     spec.lose("passiveMode", "nodes start the BFD session")
     spec.lose("minimumTtl", "the TTL of multihop BFD packets is not checked")
-    multiplier = spec.number("detectMultiplier") or _BFD_MULTIPLIER
-    return {"intervalMilliseconds": max(receive, transmit), "multiplier": multiplier}
+    return bfd(spec, (receive, transmit), spec.number("detectMultiplier") or _BFD_MULTIPLIER)
 
 
 def read_peer(
@@ -47,30 +40,60 @@ def read_peer(
         return []
     spec.lose("routerID", "each node chooses its own router ID")
     spec.lose("connectTime", "the speaker chooses when to connect again")
-    # Asks for a session for each family, which is what ours are.
+    # `settle_families` decides what it means.
     spec.flag("disableMP")
 
-    port = spec.number("peerPort") or _BGP_PORT
+    port = spec.number("peerPort") or BGP_PORT
     peer = _read_router(spec) | stated(
-        port=None if port == _BGP_PORT else port,
+        port=None if port == BGP_PORT else port,
         sourceAddress=spec.parsed("sourceAddress", unicast),
-        passwordSecretRef=passwords.refer(name, spec, namespace),
+        passwordSecretRef=_read_password(name, spec, namespace, passwords),
         **_read_timers(spec),
         gracefulRestart=spec.flag("enableGracefulRestart") or None,
         bfd=_read_bfd(spec, profiles),
     )
+    note_internal(spec, "", peer)
+    return peers_on_nodes(name, spec, "nodeSelectors", peer, fewest(read_selectors(spec, "nodeSelectors")))
 
-    selectors = fewest(read_selectors(spec, "nodeSelectors"))
-    names = [name, *(f"{name}-{number}" for number in range(2, len(selectors) + 1))]
-    if len(names) > 1:
-        spec.warn(
-            "nodeSelectors",
-            f"a peer has one selector, so this becomes {', '.join(names)}: no node should match two of them",
-        )
-    return [
-        Draft(each, spec, peer | stated(nodeSelector=selector))
-        for each, selector in zip(names, selectors, strict=True)
+
+def settle_families(peers: list[Draft], pools: list[Draft]) -> None:
+    """Before 0.15, MetalLB sent both IP families over each session unless `disableMP` was true.
+
+    Since then it does so only with `dualStackAddressFamily`, which the API server fills in. A file may have
+    neither field. Its session then gets the other family only if no other session would carry that.
+    """
+    sent = [
+        (pool.families, [peer for peer in peers if peer.name in each.get("peers", [peer.name])])
+        for pool in pools
+        for each in pool.spec.get("announcements", ())
+        if each["type"] == "BGP"
     ]
+    carried = {peer.name: families_carried(peer.spec) for peer in peers}
+    for peer in peers:
+        spec = peer.origin
+        if spec.raw("dualStackAddressFamily") is not None or spec.raw("disableMP"):
+            continue
+        lacking = [(families - carried[peer.name], to) for families, to in sent if peer in to]
+        if not any(families for families, _ in lacking):
+            continue
+        is_needed = any(families.difference(*(carried[each.name] for each in to)) for families, to in lacking)
+        if is_needed or spec.raw("disableMP") is False:
+            peer.spec["dualStack"] = True
+            spec.note(
+                "disableMP", "is not true, so the session carries both IP families, as before MetalLB 0.15"
+            )
+        else:
+            spec.note(
+                "", "carries only its own IP family, as since MetalLB 0.15: for both, add `dualStack: true`"
+            )
+
+
+def _read_password(peer: str, spec: Fields, namespace: str, passwords: Passwords) -> Spec | None:
+    password, secret = spec.raw("password"), spec.child("passwordSecret")
+    name, namespace = secret.text("name"), secret.text("namespace") or namespace or "metallb-system"
+    if password not in (None, ""):
+        return passwords.written_out(peer, spec, "password", str(password))
+    return passwords.in_secret(peer, spec, "passwordSecret", namespace, name) if name else None
 
 
 def _read_router(spec: Fields) -> Spec:
@@ -80,18 +103,12 @@ def _read_router(spec: Fields) -> Spec:
     multihop = spec.flag("ebgpMultiHop")
     if interface:
         spec.lose("ebgpMultiHop", "a router on an interface is one hop away")
-        # An unnumbered session carries both families anyway.
-        spec.flag("dualStackAddressFamily")
-    else:
-        spec.lose(
-            "dualStackAddressFamily", "a session carries its address's family; add a peer for the other"
-        )
-        # MetalLB has no such setting for iBGP, and setting ours would change the port that BFD uses.
-        if not multihop and (asn == own or peer_type == PeerType.INTERNAL):
-            spec.note("", "this is iBGP: if the router is on no link of the nodes, add `multihop: true`")
+    is_dual_stack = spec.flag("dualStackAddressFamily")
     return stated(
         address=spec.parsed("peerAddress", unicast),
         interface=interface,
+        # An unnumbered session carries both families anyway.
+        dualStack=True if is_dual_stack and not interface else None,
         asn=asn,
         peerType=peer_type,
         # MetalLB's localASN replaces myASN towards this one router.
@@ -120,10 +137,7 @@ def _read_timers(spec: Fields) -> Spec:
         spec.warn("holdTime", "0 has no equal: a silent session ends after the hold time")
     if keepalive and not hold:
         hold = 3 * keepalive
-    if keepalive and hold and 2 * keepalive > hold:
-        spec.warn("keepaliveTime", "is over half of the hold time, so a third of that is used")
-        keepalive = None
-    return {"holdTimeSeconds": hold or None, "keepaliveSeconds": keepalive or None}
+    return timers(spec, "keepaliveTime", hold, keepalive)
 
 
 def _whole_seconds(spec: Fields, key: str) -> int | None:

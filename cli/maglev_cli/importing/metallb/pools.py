@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from itertools import chain
 
 from maglev.base.selector import LabelSelector
+from maglev_cli.importing.drafts import Draft, Spec, stated
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.objects import Source
 from maglev_cli.importing.ranges import plain_range
-from maglev_cli.importing.report import Draft, Spec, stated
 from maglev_cli.importing.selectors import fewest, namespaces_named, read_selectors
 
 

@@ -65,7 +65,7 @@ def test_a_policy_announces_the_pools_whose_services_it_selects(imported):
         ("interfaces", ["eth0", "^en.+"], [{"type": "L2"}]),
         ("interfaces", ["^eth"], [{"type": "L2", "interfaces": ["eth"]}]),
         ("externalIPs", True, [{"type": "L2"}]),
-        ("serviceSelector", labelled(colour="blue"), [{"type": "L2"}]),
+        ("serviceSelector", labelled(colour="blue"), None),
         ("loadBalancerIPs", None, None),
     ],
 )

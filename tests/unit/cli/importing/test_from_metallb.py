@@ -102,6 +102,7 @@ def test_advertisements_reach_the_pools_that_they_name_or_select_or_else_all(imp
         ({"holdTime": "1m30s", "keepaliveTime": "10000ms"}, {"holdTimeSeconds": 90, "keepaliveSeconds": 10}),
         ({"keepaliveTime": "1m"}, {"holdTimeSeconds": 180, "keepaliveSeconds": 60}),
         ({"ebgpMultiHop": True, "enableGracefulRestart": True}, {"multihop": True, "gracefulRestart": True}),
+        ({"dualStackAddressFamily": True}, {"dualStack": True}),
         ({"localASN": 65000}, {"localASN": 65000}),
         ({"bfdProfile": "plain"}, {"bfd": {"intervalMilliseconds": 300, "multiplier": 3}}),
         (
@@ -136,13 +137,48 @@ def test_an_internal_peer_gets_a_note_on_multihop(imported, theirs):
 
 def test_a_peer_with_unlike_selectors_becomes_two_that_are_both_announced_to(imported):
     result = imported(
-        peer(nodeSelectors=[labelled(rack="a"), labelled(edge="yes")]),
+        peer(nodeSelectors=[labelled(rack="a", row="1"), labelled(edge="yes")]),
         pool(),
         metallb("BGPAdvertisement", "out", peers=["tor"]),
     )
     assert result.peers["tor-2"] == ROUTER | {"nodeSelector": labelled(edge="yes")}
     assert result.pools["main"]["announcements"] == [{"type": "BGP", "peers": ["tor", "tor-2"]}]
     assert result.warned == {("BGPPeer tor", "spec.nodeSelectors")}
+
+
+@pytest.mark.parametrize(
+    ("theirs", "has_ipv6_peer", "is_dual_stack"),
+    [
+        ({"disableMP": False}, False, True),
+        ({"disableMP": False}, True, True),
+        ({"disableMP": True}, False, False),
+        ({"disableMP": False, "dualStackAddressFamily": False}, False, False),
+        ({}, False, True),
+        ({}, True, False),
+    ],
+)
+def test_a_session_carries_both_families_if_metallbs_did(imported, theirs, has_ipv6_peer, is_dual_stack):
+    result = imported(
+        pool(addresses=["192.0.2.0/28", "2001:db8:1::/120"]),
+        metallb("BGPAdvertisement", "all"),
+        peer(**theirs),
+        *[peer("six", peerAddress="2001:db8::1", disableMP=True)] * has_ipv6_peer,
+    )
+    assert result.peers["tor"].get("dualStack", False) == is_dual_stack
+    assert ("MetalLB 0.15" in result.err) == (is_dual_stack or not theirs)
+
+
+def test_an_advertisement_for_some_services_announces_only_pools_that_have_no_others(imported):
+    result = imported(
+        pool("open"),
+        pool(
+            "public", ["10.1.0.0/24"], serviceAllocation={"serviceSelectors": [labelled(exposure="public")]}
+        ),
+        metallb("BGPAdvertisement", "out", serviceSelectors=[one_of("exposure", "public", "partner")]),
+    )
+    assert [each.get("announcements") for each in result.pools.values()] == [None, [{"type": "BGP"}]]
+    [warning] = result.said("warning")
+    assert "spec.serviceSelectors: selects only some services of the pool open" in warning
 
 
 def test_a_peer_in_a_vrf_is_left_out_and_its_routes_go_to_no_other(imported):
@@ -159,7 +195,6 @@ def test_a_peer_in_a_vrf_is_left_out_and_its_routes_go_to_no_other(imported):
     [
         ("BGPPeer", "routerID", "10.0.0.7"),
         ("BGPPeer", "connectTime", "10s"),
-        ("BGPPeer", "dualStackAddressFamily", True),
         ("BGPPeer", "holdTime", "0s"),
         ("BGPPeer", "holdTime", "9500ms"),
         ("BFDProfile", "echoMode", True),

@@ -5,19 +5,9 @@ import json
 import pytest
 import yaml
 
-from tests.unit.cli.importing.others import cilium_pool, config_map, labelled, metallb, peer, pool
+from tests.unit.cli.importing.others import cilium_pool, config_map, labelled, metallb, peer, pool, service
 
 PASSWORD = "hunter2"
-
-
-def service(name, address, namespace="shop", annotations=None, **spec):
-    return {
-        "apiVersion": "v1",
-        "kind": "Service",
-        "metadata": {"namespace": namespace, "name": name, "annotations": annotations},
-        "spec": {"type": "LoadBalancer", "ports": [{"port": 80}]} | spec,
-        "status": {"loadBalancer": {"ingress": [{"ip": address, "ipMode": "VIP"}]}},
-    }
 
 
 def test_yaml_and_json_hold_the_same_resources(maglev, tmp_path):
@@ -166,9 +156,28 @@ def test_services_that_could_not_move_as_they_are_are_named(imported):
             for name in ("shop/outside", "shop/edge", "blog/closed")
         ),
         ("Service shop/classed", "spec.loadBalancerClass"),
-        ("Service shop/egress", "metadata.annotations.kube-vip.io/egress"),
+        ("Service shop/egress", "metadata.annotations[kube-vip.io/egress]"),
         *((f"Service shop/{name}", "metadata.annotations") for name in ("tcp", "udp")),
     }
+
+
+def test_a_services_settings_are_judged_as_the_operator_will(imported):
+    def annotated(name, value):
+        return service(name, f"192.0.2.{len(name)}", annotations={f"service.cilium.io/{name}": value})
+
+    result = imported(
+        pool(addresses=["192.0.2.0/24"]),
+        annotated("src-ranges-policy", "deny"),
+        annotated("node", "edge"),
+        annotated("lb-algorithm", "random"),
+        annotated("of-next-decade", "1"),
+        service("gateway", "10.9.9.9", labels={"io.cilium.gateway/owning-gateway": "edge"}),
+    )
+    said = {line.split(": ")[0].removeprefix("Service shop/"): line for line in result.said("warning")}
+    assert len(result.said("warning")) == 4
+    assert "will be refused" in said["node"] and "will be refused" in said["of-next-decade"]
+    assert "is not followed" in said["lb-algorithm"] and "is left alone" in said["gateway"]
+    assert "source ranges are denied" in result.said("note")[-1]
 
 
 def test_only_a_pool_whose_address_namespaces_share_is_opened_to_that(imported):

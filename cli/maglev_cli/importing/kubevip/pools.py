@@ -3,9 +3,9 @@
 from ipaddress import IPv4Network, collapse_addresses
 
 from maglev.base.addresses import parse_network
+from maglev_cli.importing.drafts import Draft, stated
 from maglev_cli.importing.fields import Fields
 from maglev_cli.importing.ranges import plain_range, without_ends
-from maglev_cli.importing.report import Draft, stated
 from maglev_cli.importing.selectors import namespaces_named
 
 _POOL_PREFIXES = ("cidr-", "range-")
@@ -17,7 +17,8 @@ def holds_pools(data: Fields) -> bool:
     return bool(_keys(data, *_POOL_PREFIXES))
 
 
-def read_kube_vip(data: Fields) -> list[Draft]:
+def read_pools(data: Fields) -> list[tuple[Draft, str]]:
+    """Each with the interface that the ConfigMap gives it, if any."""
     keys = _keys(data, *_POOL_PREFIXES)
     # Those that take nothing from the global pool.
     own = sorted({_scope(key) for key in keys if _key_in_use(data, _scope(key)) == key} - {_GLOBAL})
@@ -38,14 +39,9 @@ def read_kube_vip(data: Fields) -> list[Draft]:
             namespaceSelector=namespaces_named(own, "NotIn")
             if scope == _GLOBAL
             else namespaces_named([scope]),
-            announcements=[stated(type="L2", interfaces=[interface] * bool(interface))],
         )
-        pools.append(Draft(key, data.nest(key, {}), spec))
-    _warn_of_the_rest(data, {_GLOBAL, *(_scope(pool.name) for pool in pools)})
-    if pools:
-        data.note(
-            "", "does not say how kube-vip announces. Layer 2 is assumed: for BGP, change `announcements`"
-        )
+        pools.append((Draft(key, data.nest(key, {}), spec), interface))
+    _warn_of_the_rest(data, {_GLOBAL, *(_scope(pool.name) for pool, _ in pools)})
     return pools
 
 
