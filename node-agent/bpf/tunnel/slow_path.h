@@ -15,7 +15,7 @@
 #define RING_BYTES_PER_PACKET 384
 
 // Each namespace has some packets a second to itself, for when another's flood has spent a common limit.
-// dataplane/shares.py gives them out.
+// dataplane/tables/shares.py gives them out.
 INLINE bool within_own_share(const struct packet *packet, __u32 extra_cost)
 {
 	__u32 *share = bpf_map_lookup_elem(&vips, on_stack(&packet->flow.server));

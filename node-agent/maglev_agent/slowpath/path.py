@@ -17,7 +17,7 @@ import xxhash
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.nodes import Nodes, Peer
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.shares import share_of
+from maglev_agent.dataplane.tables.shares import share_of
 from maglev_agent.desired.wanted import Uplink
 from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.slowpath.backlog import Backlog
