@@ -77,10 +77,10 @@ class Agent:
         )
         prober = PathProber(self._probe_sender, nodes, settings.agent_port)
         self._survey = PathSurvey(nodes, prober, lambda: set(services.forwarding_modes))
-        self._handshakes = HandshakeWatch(services.targets, services.frontends, self._note_targets)
+        self._handshakes = HandshakeWatch(plane, services.targets, services.frontends, self._note_targets)
         self._slow_path = SlowPath(name, plane, nodes, datagrams, lambda: network.uplinks)
 
-        self._receiver = ClaimReceiver(plane, nodes, self._note_epoch)
+        self._receiver = ClaimReceiver(plane, nodes, settings.namespace_percent, self._note_epoch)
         self.transport = ClaimTransport(settings.agent_port, latest, self._receiver)
         quotas = FlowQuotas(plane, settings.namespace_percent)
         sweeper = Sweeper(plane, services, quotas, self._slow_path.outbox.reset)

@@ -196,7 +196,10 @@ class Cluster:
                 parts = claims.get(peer.number, [])
                 held = [(each["flow"], now_nanoseconds() - each["born"]) for part in parts for each in part]
                 receiver = ClaimReceiver(
-                    self[peer.name].plane, self[peer.name].services.nodes, lambda *_: None
+                    self[peer.name].plane,
+                    self[peer.name].services.nodes,
+                    self._namespace_percent,
+                    lambda *_: None,
                 )
                 session = receiver.receive(Message(step=Step.OPEN, holder=holder, epoch=1)).session
                 fields = {"holder": holder, "epoch": 1, "session": session, "sequence": 1}

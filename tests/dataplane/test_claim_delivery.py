@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.layout import C
 from maglev_agent.handoff import sender
 from maglev_agent.handoff.claim_set import ClaimSet
-from maglev_agent.handoff.claims import FLOW, HALF_OPEN, HELD, Message, Receipt, Step
+from maglev_agent.handoff.claims import CLAIM, FLOW, HALF_OPEN, HELD, Message, Receipt, Step
 from maglev_agent.handoff.receiver import ClaimReceiver, NoSessionError
 from maglev_agent.handoff.sender import ClaimSender, DeliveryError, Order
 from maglev_agent.offline import SMALL, OfflineNode
-from tests.dataplane.cluster import KEYS, flow_key
+from tests.dataplane.cluster import KEYS, backend_set, flow_key, pod
 from tests.dataplane.paths import GENERAL
 
 
@@ -38,9 +39,9 @@ class Pair:
         self.restart_receiver()
         self.restart_sender()
 
-    def restart_receiver(self):
+    def restart_receiver(self, percent=100):
         self.receiver = ClaimReceiver(
-            self.cluster["b"].plane, self.cluster["b"].services.nodes, lambda *_: None
+            self.cluster["b"].plane, self.cluster["b"].services.nodes, percent, lambda *_: None
         )
 
     def restart_sender(self):
@@ -191,3 +192,33 @@ def test_delivery_is_not_done_while_the_receiver_has_no_room(pair, cluster):
 
     assert not pair.sender.is_done
     assert pair.receiver.count() == 2
+
+
+def test_a_namespace_with_many_addresses_leaves_another_its_share_of_the_claims(pair, cluster):
+    greedy, modest = ("203.0.113.1", "2001:db8:f::1"), ("203.0.113.2",)
+    cluster.replace("b", OfflineNode("b", cluster.roster, KEYS, capacities=replace(SMALL, claims=100)))
+    for namespace, vips in (("greedy", greedy), ("modest", modest)):
+        cluster["b"].program(namespace, "web", backend_set(pod(1, "a"), addresses=vips))
+
+    def flows(vips, ports):
+        keys = np.array([flow_key(port=port) for _ in vips for port in ports])
+        keys["server"] = [layout.pack_address(vip) for vip in vips for _ in ports]
+        return keys.view(FLOW)
+
+    def accepted(claimed, released=None):
+        session = pair.receiver.receive(Message(step=Step.OPEN, holder="a", epoch=1)).session
+        claims = np.zeros(len(claimed), CLAIM)
+        claims["flow"] = claimed
+        fields = {"claims": claims, "releases": claimed[:0] if released is None else released}
+        message = Message(step=Step.UPDATE, holder="a", epoch=1, session=session, sequence=1, **fields)
+        results = pair.receiver.receive(message).results
+        assert set(results) <= {C.RESULT_DONE, C.RESULT_NO_ROOM}
+        assert pair.receiver.count() == len(cluster["b"].plane.maps["claims"].all_keys())
+        return np.count_nonzero(results == C.RESULT_DONE)
+
+    pair.restart_receiver(percent=80)
+    assert accepted(flows(greedy, range(60))) == 80
+    pair.restart_receiver(percent=80)
+    assert accepted(flows(greedy, range(60))) == 80
+    assert accepted(flows(modest, range(60))) == 16
+    assert accepted(flows(modest, range(100, 160)), released=flows(greedy[:1], range(50, 200))) == 8

@@ -1,12 +1,14 @@
 """A flood at one namespace leaves the others their share of the data plane's rate limits and of its ring."""
 
 import contextlib
+import struct
 
 import pytest
 
+from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C
 from maglev_agent.slowpath.inbox import Inbox
-from tests.dataplane.cluster import Cluster, backend_set, pod
+from tests.dataplane.cluster import NAMES, Cluster, backend_set, pod
 from tests.dataplane.packets import CLIENTS, frame, ip, tcp
 
 FLOODED, OTHER = "203.0.113.1", "203.0.113.2"
@@ -46,6 +48,27 @@ def test_a_flood_of_long_packets_leaves_the_others_their_icmp_errors(cluster):
         if outcomes[0] == outcomes[2] == "drop_too_big":
             break
     assert outcomes == ["drop_too_big", "reply_too_big", "drop_too_big"]
+
+
+def test_a_flood_of_unknown_flows_leaves_the_others_their_searches():
+    cluster = Cluster()
+    nodes = [cluster[name] for name in NAMES]
+    cluster.publish(pod(1, "a"), pod(2, "b"), pod(3, "c"), algorithm="RoundRobin")
+    cluster.settle()
+    held = {port: cluster.connect("b", port=port).pod for port in range(1, 25)}
+    cluster.deliver_claims("bc")
+    for node in nodes:
+        node.programmer.tidy()
+        node.standing.use_laggards({"a"})
+        for key in node.plane.maps["referrals"].all_keys():
+            node.plane.maps["referrals"].discard(key)
+
+    for port, number in held.items():
+        for node in nodes:
+            # As a flood leaves it for the rest of a second.
+            spent = struct.pack("II", now_seconds(), 2**31)
+            node.plane.maps["rate_limits"].put(struct.pack("I", C.RATE_LIMIT_WIDE_SEARCH), spent)
+        assert cluster.send("c", tcp(port=port)).pod == number
 
 
 def test_no_two_namespaces_have_the_same_share_though_many_come_and_go(cluster):

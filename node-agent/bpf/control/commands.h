@@ -9,6 +9,8 @@
 
 enum command_kind {
 	COMMAND_CLAIM,
+	// As COMMAND_CLAIM, but only for a flow that has a claim already.
+	COMMAND_REPLACE_CLAIM,
 	COMMAND_RELEASE,
 	COMMAND_FORGET,
 	COMMAND_COPY_EVICTING,
@@ -17,7 +19,8 @@ enum command_kind {
 	COMMAND_MARK_SPILLED,
 };
 
-enum command_result { RESULT_DONE, RESULT_OUTRANKED, RESULT_NO_ROOM };
+// The first three also travel between agents. The others say that the number of claims has changed.
+enum command_result { RESULT_DONE, RESULT_OUTRANKED, RESULT_NO_ROOM, RESULT_ADDED, RESULT_REMOVED };
 
 struct command {
 	struct flow_key flow;
@@ -39,7 +42,7 @@ INLINE enum command_result accept_claim(const struct command *command)
 {
 	const struct flow_key *key = &command->flow;
 	// Nearly every claim is the flow's first, and takes one operation on the map.
-	bool is_first = !bpf_map_update_elem(&claims, key, &command->claim, BPF_NOEXIST);
+	bool is_first = command->kind == COMMAND_CLAIM && !bpf_map_update_elem(&claims, key, &command->claim, BPF_NOEXIST);
 	struct claim *rival = is_first ? NULL : bpf_map_lookup_elem(&claims, key);
 	if (rival && rival->node != command->claim.node && node_is_up(rival->node)) {
 		rival->is_contested = true;
@@ -50,10 +53,10 @@ INLINE enum command_result accept_claim(const struct command *command)
 	if (own && prevails(key, command->claim.born, birth_of(own)))
 		forget_flow(key);
 	if (is_first)
-		return RESULT_DONE;
+		return RESULT_ADDED;
 	struct claim claim = command->claim;
 	claim.is_contested = rival && rival->is_contested;
-	return bpf_map_update_elem(&claims, key, &claim, BPF_ANY) ? RESULT_NO_ROOM : RESULT_DONE;
+	return bpf_map_update_elem(&claims, key, &claim, BPF_EXIST) ? RESULT_NO_ROOM : RESULT_DONE;
 }
 
 SEPARATE int change_entry(const struct command *command)
@@ -61,13 +64,12 @@ SEPARATE int change_entry(const struct command *command)
 	if (!command)
 		return RESULT_NO_ROOM;
 	command = on_stack(command);
-	if (command->kind == COMMAND_CLAIM)
+	if (command->kind == COMMAND_CLAIM || command->kind == COMMAND_REPLACE_CLAIM)
 		return accept_claim(command);
 	if (command->kind == COMMAND_RELEASE) {
 		struct claim *claim = bpf_map_lookup_elem(&claims, &command->flow);
-		if (claim && claim->node == command->claim.node)
-			bpf_map_delete_elem(&claims, &command->flow);
-		return RESULT_DONE;
+		bool is_removed = claim && claim->node == command->claim.node && !bpf_map_delete_elem(&claims, &command->flow);
+		return is_removed ? RESULT_REMOVED : RESULT_DONE;
 	}
 	struct flow *flow = find_flow(&command->flow);
 	// Since the agent looked, the flow may have spoken, or made way for a new one with the same ports.

@@ -5,6 +5,7 @@
 
 #include "holder/flows.h"
 #include "state/scratch.h"
+#include "tunnel/slow_path.h"
 
 // What `tables_asked` says of a packet that is out asking, or back from it.
 enum asking { NOT_ASKING, ASKING, ASKING_AGAIN, ASKING_LAST };
@@ -92,7 +93,8 @@ SEPARATE int list_nodes_to_ask(const struct frontend *frontend, struct packet *p
 	__builtin_memset(list->to_ask, 0, sizeof(list->to_ask));
 	__u32 backend = packet->backend;
 	__u32 holders = holders_to_ask(frontend, packet);
-	if (holders && !(may_be_old_flow(frontend, packet) && within_rate_limit(RATE_LIMIT_WIDE_SEARCH, WIDE_SEARCHES_PER_SECOND)))
+	if (holders && !(may_be_old_flow(frontend, packet) &&
+			 (within_rate_limit(RATE_LIMIT_WIDE_SEARCH, WIDE_SEARCHES_PER_SECOND) || within_own_share(packet, 0))))
 		holders = 0;
 
 	packet->node = THIS_NODE;

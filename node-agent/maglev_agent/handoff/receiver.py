@@ -11,6 +11,7 @@ from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.nodes import Nodes
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.handoff.claim_quotas import ClaimQuotas
 from maglev_agent.handoff.claims import FLOW, Message, Receipt, Step
 
 
@@ -27,21 +28,21 @@ class _Session:
 
 
 class ClaimReceiver:
-    def __init__(self, plane: DataPlane, nodes: Nodes, on_epoch: Callable[[str, int], None]) -> None:
+    def __init__(
+        self, plane: DataPlane, nodes: Nodes, namespace_percent: int, on_epoch: Callable[[str, int], None]
+    ) -> None:
         self._plane = plane
         self._nodes = nodes
         self._on_epoch = on_epoch
         self._sessions: dict[int, _Session] = {}
         # The numbers of the nodes that may have claims here.
         self._holders: set[int] = set()
-        self._count: int | None = None
+        self._quotas = ClaimQuotas(plane, namespace_percent)
         # Takes note of the claims that the map has.
         self._purge(lambda claims: np.zeros(len(claims), bool))
 
     def count(self) -> int:
-        if self._count is None:
-            self._count = sum(len(keys) for keys, _ in self._plane.maps["claims"].batches(FLOW, layout.CLAIM))
-        return self._count
+        return self._quotas.total
 
     def receive(self, message: Message) -> Receipt:
         peer = self._nodes.peers.get(message.holder)
@@ -60,12 +61,15 @@ class ClaimReceiver:
 
         self._release(message.releases, peer.number)
         commands = _commands(C.COMMAND_CLAIM, message.claims["flow"], peer.number)
+        commands["kind"][~self._quotas.fitting(commands["flow"])] = C.COMMAND_REPLACE_CLAIM
         commands["claim"]["session"] = session.id
         commands["claim"]["born"] = (now_nanoseconds() - message.claims["age_nanoseconds"]).view(np.uint64)
         results = self._plane.execute(commands)
+        is_added = results == C.RESULT_ADDED
+        self._quotas.count(message.claims["flow"][is_added], 1)
+        results[is_added] = C.RESULT_DONE
         if len(commands):
             self._holders.add(peer.number)
-            self._count = None
         if message.step is Step.COMMIT and session.has_leftovers:
             self._purge(lambda claims: (claims["node"] == peer.number) & (claims["session"] != session.id))
         return Receipt(session.id, int(self._plane.settings["epoch"]), results)
@@ -78,12 +82,14 @@ class ClaimReceiver:
 
     def _release(self, flows: Records, holders: Records | int) -> None:
         if len(flows):
-            self._plane.execute(_commands(C.COMMAND_RELEASE, flows, holders))
-            self._count = None
+            results = self._plane.execute(_commands(C.COMMAND_RELEASE, flows, holders))
+            self._quotas.count(flows[results == C.RESULT_REMOVED], -1)
 
     def _purge(self, is_over: Callable[[Records], Records]) -> None:
         self._holders = set()
+        self._quotas.clear()
         for keys, claims in self._plane.maps["claims"].batches(FLOW, layout.CLAIM):
+            self._quotas.count(keys, 1)
             over = is_over(claims)
             self._release(keys[over], claims["node"][over])
             self._holders.update(np.unique(claims["node"][~over]).tolist())

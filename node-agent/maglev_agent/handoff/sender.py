@@ -133,7 +133,7 @@ class ClaimSender:
         self.delivered = standing.only(~is_among(standing.marks, np.sort(np.concatenate(refused))))
         self._is_cramped = is_cramped
         if self._is_cramped:
-            raise DeliveryError("its table of claims is full: raise the agent's `claims` setting")
+            raise DeliveryError("a namespace's claims do not fit there: raise the agent's `claims` setting")
 
     async def _send(
         self, step: Step, *, held: Records = _NONE_HELD, releases: Records = _NO_FLOWS

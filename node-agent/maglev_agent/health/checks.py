@@ -12,6 +12,7 @@ from maglev.api.backendset import BackendState, HealthCheck
 from maglev_agent.desired.wanted import Wanted
 from maglev_agent.health.loads import ReportedLoad
 from maglev_agent.health.probe_plan import BackendKey, Probe, ProbePlan
+from maglev_agent.health.sockets import SocketLimit
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ class Checks:
         self._plan = ProbePlan(node_name)
         self._backends = self._plan.backends
         self._verdicts: dict[Probe, Health] = {}
-        self._at_once = asyncio.Semaphore(MAX_CHECKS_AT_ONCE)
+        self._sockets = SocketLimit(MAX_CHECKS_AT_ONCE)
 
     def update(self, wanted: Wanted) -> None:
         if self._wanted.full():
@@ -89,7 +90,8 @@ class Checks:
         await asyncio.sleep(random.uniform(0, min(interval, 1)))
         while True:
             started = time.monotonic()
-            async with self._at_once:
+            service, _ = next(iter(self._backends[probe]))
+            async with self._sockets.taken_by(service.partition("/")[0]):
                 failure = await run_probe(session, probe, load := self._verdicts[probe].load)
             if probe.load_header:
                 if failure:

@@ -18,8 +18,11 @@ from maglev.base.waiting import until_next_interval
 from maglev.protocol.report import HandshakeFault, Handshakes
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
+from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.dataplane.shares import share_of
 from maglev_agent.dataplane.tables.frontends import Frontends
 from maglev_agent.dataplane.tables.targets import Targets
+from maglev_agent.health.sockets import SocketLimit
 
 # A pod's kernel answers a SYN at once, so one that has waited from one tick to the next counts as unanswered.
 TICK_SECONDS = 0.5
@@ -71,9 +74,10 @@ class _Streak:
 
 class HandshakeWatch:
     def __init__(
-        self, targets: Targets, frontends: Frontends, on_change: Callable[[list[int]], None]
+        self, plane: DataPlane, targets: Targets, frontends: Frontends, on_change: Callable[[list[int]], None]
     ) -> None:
         """`on_change` is given the numbers of the targets whose `report` has changed."""
+        self._plane = plane
         self._targets = targets
         self._frontends = frontends
         self._on_change = on_change
@@ -81,7 +85,7 @@ class HandshakeWatch:
         self._seen: tuple[bytes, bytes] | None = None
         self._quiet_ticks = 0
         self._streaks: dict[int, _Streak] = {}
-        self._at_once = asyncio.Semaphore(MOST_CONNECTS_AT_ONCE)
+        self._sockets = SocketLimit(MOST_CONNECTS_AT_ONCE)
         self._adopt_counts()
 
     def report(self, number: int) -> Handshakes | None:
@@ -171,10 +175,10 @@ class HandshakeWatch:
     async def _follow(self, number: int, streak: _Streak) -> None:
         target = self._targets.records[number]
         while self._streaks.get(number) is streak and target["serial"] == streak.serial:
-            cause = None
+            cause, share = None, share_of(self._plane, self._targets.frontend_of[number].address)
             # A node that has no socket to spare has learnt nothing of the pod.
             with contextlib.suppress(OSError):
-                async with self._at_once:
+                async with self._sockets.taken_by(share):
                     cause = await find_cause(layout.unpack_address(target["address"]), int(target["port"]))
             if self._streaks.get(number) is not streak:
                 return

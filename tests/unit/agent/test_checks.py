@@ -180,3 +180,32 @@ def test_a_restarted_agent_starts_from_the_published_state_and_forgets_removed_b
             running.cancel()
 
     asyncio.run(scenario())
+
+
+def test_a_namespace_whose_pods_hang_does_not_hold_up_anothers_checks(monkeypatch):
+    monkeypatch.setattr("maglev_agent.health.checks.MAX_CHECKS_AT_ONCE", 4)
+    monkeypatch.setattr(random, "uniform", lambda *_: 0)
+
+    async def scenario():
+        health = {}
+        checks = Checks("a", health)
+        async with serving() as (port, requests), asyncio.TaskGroup() as tasks, asyncio.timeout(20):
+            running, sets = tasks.create_task(checks.run()), {}
+            for number in range(8):
+                slow = HealthCheck(type="HTTP", port=port, path=f"/silent?{number}", timeout_seconds=50)
+                sets |= view(POD, check=slow, services=(f"web-{number}",)).sets
+            checks.update(dataclasses.replace(view(), sets=sets))
+            while len(requests) < 3:
+                await asyncio.sleep(0.01)
+
+            host = Backend(id=2, addresses=(LOOPBACK,), ports=(port, port))
+            other = view(
+                host, check=HealthCheck(type="TCP", port=port, healthy_threshold=1), namespace="other"
+            )
+            checks.update(dataclasses.replace(other, sets=sets | dict(other.sets)))
+            while not health:
+                await asyncio.sleep(0.01)
+            running.cancel()
+        assert health == {("other/web", 2): True}
+
+    asyncio.run(scenario())
