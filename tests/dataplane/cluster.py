@@ -213,7 +213,7 @@ class Cluster:
                 self[name].settling.mark_settled(f"default/{service}", settled=True)
 
     def entries(self, node, name):
-        """A line counts as a flow and as its way back."""
+        """A line counts as a flow and as its reply entry."""
         plane, table = self[node].plane, name.rpartition("_")[0]
         lines = plane.flows.lines.batches() if table in FLOW_TABLES else ()
         in_lines = sum(len(keys) for number, keys, _ in lines if number == FLOW_TABLES[table])

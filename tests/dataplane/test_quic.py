@@ -123,7 +123,7 @@ def test_version_2_and_a_greased_fixed_bit_make_no_difference(cluster):
 
 
 @only(GENERAL)
-def test_it_is_found_by_former_tables_on_a_draining_pod_and_when_its_keeper_is_dead(cluster):
+def test_it_is_found_by_former_tables_on_a_draining_pod_and_when_its_ids_owner_is_dead(cluster):
     old = [each for each in PODS if each.node != "c"]
     cluster.publish(*old, ports=ports())
     pods = connect(cluster)
@@ -161,7 +161,7 @@ def test_ids_of_any_length_are_followed_whichever_byte_tells_them_apart(cluster)
 
 
 @only(GENERAL)
-def test_ids_with_one_prefix_are_followed_while_their_claims_are_still_at_a_former_keeper(cluster):
+def test_ids_with_one_prefix_are_followed_while_their_claims_are_still_at_a_former_owner(cluster):
     cluster.publish(*PODS[:3], ports=ports())
     ids = [each for n in range(6) for each in with_prefix(bytes([n]) * 8, range(6))]
     pods = connect_with(cluster, ids)

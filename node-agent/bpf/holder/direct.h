@@ -12,11 +12,11 @@ struct direct_path {
 	// Older flows stay with the kernel. Conntrack knows their sequence numbers, and would call their packets
 	// invalid if they came back to it after a time away.
 	__u64 since;
-	// The target's, written last. With any other, the entry means nothing.
+	// The entry is valid only while this equals the target's serial. The agent writes it last.
 	__u32 serial;
 	// The node's end of the pod's veth, and the link that the kernel routes to the pod by: that, or its bridge.
 	__u32 device, routed_device;
-	// The pod's, and then the routed device's.
+	// The pod's MAC, and then the routed device's.
 	__u8 macs[2 * ETH_ALEN];
 };
 
@@ -37,7 +37,7 @@ SEPARATE int address_to_pod(struct __sk_buff *skb, const struct flow *flow)
 	struct ethhdr *ethernet = header_at(frame_of(skb), 0, struct ethhdr);
 	if (!path || !ethernet || (skb->vlan_present && settings.pass_tagged_frames))
 		return 0;
-	// A bridge's port takes a frame for the bridge as another host's, and so would the pod.
+	// On a bridge's port, the kernel marks a frame for the bridge as meant for another host. The pod would drop it.
 	if (skb->pkt_type != FOR_THIS_HOST && (is_for_another_host(ethernet) || bpf_skb_change_type(skb, FOR_THIS_HOST)))
 		return 0;
 	if (bpf_skb_store_bytes(skb, 0, path->macs, sizeof(path->macs), 0))

@@ -21,7 +21,7 @@ INLINE bool changes_flow_state(const struct packet *packet)
 	return packet->tcp_flags & (TCP_SYN | TCP_FIN | TCP_RST);
 }
 
-// Whether the flow is there and open. It has then seen a packet.
+// Whether the flow exists and is open. If so, it is marked as seen.
 INLINE bool hold_express(struct flow *flow)
 {
 	if (unlikely(!flow || !(flow->flags & FLOW_ESTABLISHED) || is_closed(flow) || !target_of(flow)))
@@ -36,11 +36,11 @@ INLINE bool admit_express(struct xdp_md *xdp, struct frame inner, struct gre_fie
 	struct packet packet = { .network = ETH_HLEN };
 	if (unlikely(!parse_plain(inner, &packet, ipv6) || changes_flow_state(&packet)))
 		return false;
-	// One that goes on in another buffer.
+	// The packet may go on in another buffer.
 	if (unlikely(length_of(inner) < ETH_HLEN + packet.length) &&
 	    whole_length_of(xdp) - length_of(frame_of(xdp)) + length_of(inner) < ETH_HLEN + packet.length)
 		return false;
-	// The hash is worked out while the line comes.
+	// The hash is computed while the line is fetched from memory.
 	struct bucket bucket = bucket_for(&packet.flow);
 	fetch_ahead(&bucket);
 	packet.hash = hash_flow(&packet.flow, ipv6);

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// How a held flow starts, and earns its place in a table that never evicts.
+// Starts a held flow, and moves it to a table that never evicts once it is established.
 #pragma once
 
 #include "holder/store.h"
@@ -16,7 +16,8 @@ INLINE bool is_closed(const struct flow *flow)
 	return flow->flags & FLOW_POD_DONE && flow->flags & FLOW_CLIENT_DONE;
 }
 
-// The scratch's pod side has been turned into a key. Is that a flow on the pod and port of the scratch's record?
+// Whether another flow already reaches the new flow's pod from the same client port. The caller has put that flow's
+// key in the scratch's `pod_side`.
 SEPARATE int leads_to_same_pod(void)
 {
 	struct scratch *new = element(&scratches, 0);
@@ -25,7 +26,7 @@ SEPARATE int leads_to_same_pod(void)
 	return target && same_address(&target->address, &new->record.pod) && other->client_port == new->record.flow.client_port;
 }
 
-// The evicting tables lose a flow and its way back independently, so either can be there alone.
+// A flow and its reply entry are evicted separately, so a reply entry alone does not prove that the port is taken.
 INLINE bool pod_side_is_taken(const struct flow_key *key, struct scratch *new)
 {
 	struct flow_key *side = &new->pod_side;
@@ -72,7 +73,8 @@ SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, 
 		.flags = is_udp ? FLOW_ESTABLISHED : 0,
 	};
 
-	// One client port to two VIPs of one pod would be one connection in the pod's eyes.
+	// A client may use one port for two VIPs of the same pod. The pod would see one connection, so the second flow
+	// gets another port.
 #pragma nounroll
 	for (int tries = 0; pod_side_is_taken(&packet->flow, new); tries++) {
 		if (tries == REMAP_TRIES)

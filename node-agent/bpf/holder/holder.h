@@ -26,7 +26,7 @@ SEPARATE int offer_to_own_flow(const struct frontend *frontend, struct packet *p
 			forget_flow(&packet->flow);
 			return NOT_HELD;
 		}
-		// Its ports may be a newer connection's by now, on another node.
+		// The client may have reused the ports for a newer connection, which another node holds.
 		if (!is_plausible(flow, packet))
 			return NOT_HELD;
 		if (!target)
@@ -37,14 +37,14 @@ SEPARATE int offer_to_own_flow(const struct frontend *frontend, struct packet *p
 
 	flow->seen = now_seconds();
 	if (may_start_flow(packet)) {
-		restore_way_back(&packet->flow);
+		restore_reply_entry(&packet->flow);
 	} else if (likely(flow->flags & FLOW_ESTABLISHED)) {
 		follow_client(flow, packet);
 	} else if (completes_handshake(flow, packet)) {
 		follow_client(flow, packet);
 		establish(frontend, packet, flow, target);
 	} else if (!(packet->tcp_flags & TCP_RST && packet->sequence == flow->pod_ack)) {
-		// A spoofed SYN made this entry, perhaps, and the real flow lives on another node.
+		// A spoofed SYN may have made this entry, while another node holds the real flow.
 		return NOT_HELD;
 	}
 	return HELD;
@@ -56,24 +56,24 @@ INLINE bool may_be_reset(const struct packet *packet)
 	       (packet->tcp_flags & (TCP_ACK | TCP_RST)) == TCP_ACK && is_unicast(&packet->flow.client);
 }
 
-// Whether no node can be holding this flow. Its claim would come to the slot's owner, and it would have
-// arrived if all nodes have delivered their claims since the flow was first seen here.
-SEPARATE int is_certainly_dead(const struct frontend *frontend, const struct packet *packet)
+// Whether it is certain that no node holds this flow. Only the slot's owner can tell, since a claim would come to it.
+// It notes when it first saw the flow, and is certain once every node has delivered its claims after that time.
+SEPARATE int is_held_nowhere(const struct frontend *frontend, const struct packet *packet)
 {
 	if (!frontend || !packet || !may_be_reset(packet) || is_behind(frontend))
 		return false;
 	if (frontend->tables[0].size && !owns_slot(frontend, packet->slot_hash))
 		return false;
 	const struct flow_key *key = on_stack(&packet->flow);
-	__u64 *first_seen = bpf_map_lookup_elem(&strangers, key), now = bpf_ktime_get_coarse_ns();
+	__u64 *first_seen = bpf_map_lookup_elem(&unknown_flows, key), now = bpf_ktime_get_coarse_ns();
 	// An old entry may be from an earlier connection with the same ports.
 	if (!first_seen || now - *first_seen > 300 * NANOSECONDS) {
-		bpf_map_update_elem(&strangers, key, &now, BPF_ANY);
+		bpf_map_update_elem(&unknown_flows, key, &now, BPF_ANY);
 		return false;
 	}
 	if (!(frontend->flags & FRONTEND_SETTLED) || *first_seen >= settings.all_claimed_at)
 		return false;
-	bpf_map_delete_elem(&strangers, key);
+	bpf_map_delete_elem(&unknown_flows, key);
 	return true;
 }
 
@@ -83,7 +83,8 @@ INLINE enum step pass_on(struct packet *packet, enum purpose purpose)
 	return STEP_SEND;
 }
 
-// The node that says that it has the flow, or THIS_NODE. The one that is asking has plainly lost it.
+// The node that a claim or a referral names for this flow, or else THIS_NODE. A node that is asking for the flow
+// does not have it, so its own claim is ignored.
 SEPARATE int find_claimant(const struct packet *packet)
 {
 	if (!packet || is_syn(packet))
@@ -93,7 +94,8 @@ SEPARATE int find_claimant(const struct packet *packet)
 	struct claim *claim = bpf_map_lookup_elem(&claims, key);
 	if (claim && claim->node != asker)
 		return claim->node;
-	// Nobody takes a referral back, so it must not lead the search away from the last node that can make it.
+	// A referral is never withdrawn, so it may be out of date. The last node that may search ignores it, because no
+	// other node would search if it were wrong.
 	struct referral *referral = packet->hops < LAST_HAND_OVER ? bpf_map_lookup_elem(&referrals, key) : NULL;
 	return referral && referral->node != asker && referral->expires > now_seconds() ? referral->node : THIS_NODE;
 }
@@ -130,11 +132,12 @@ SEPARATE int hand_off(context *hook, const struct frontend *frontend, struct pac
 		return pass_on(packet, PURPOSE_CLAIMED);
 	}
 	bool claimant_is_silent = is_silent(claimant) && may_be_old_flow(frontend, packet);
-	if (!claimant_is_silent && (pod_is_gone ? may_be_reset(packet) : is_certainly_dead(frontend, packet)))
+	if (!claimant_is_silent && (pod_is_gone ? may_be_reset(packet) : is_held_nowhere(frontend, packet)))
 		return give_to_agent(hook, packet, AGENT_RESET);
 
 	if (packet->purpose == PURPOSE_ASK && packet->sender != THIS_NODE) {
-		// The asker would take the flow for a new one.
+		// If the claimant does not answer and the packet went back, the asker would start the flow a second time.
+		// So another node, which may reach the claimant, searches instead.
 		__u32 searcher = claimant_is_silent && packet->hops < HANDED_OVER ? next_searcher(frontend, packet, true) : THIS_NODE;
 		if (searcher == THIS_NODE)
 			return send_back(packet);
@@ -142,18 +145,20 @@ SEPARATE int hand_off(context *hook, const struct frontend *frontend, struct pac
 		return STEP_SEND;
 	}
 	searching = searching && packet->purpose == PURPOSE_BALANCED;
-	bool misses_a_node = searching && (claimant_is_silent || misses_a_holder(frontend, packet));
-	if (searching && search_on(frontend, packet, misses_a_node))
+	bool holder_is_silent = searching && (claimant_is_silent || has_silent_holder(frontend, packet));
+	if (searching && search_on(frontend, packet, holder_is_silent))
 		return STEP_SEND;
-	// The last searcher may be too far behind to know the holder. And if claims have used up the hops, no node
-	// that hears the silent one may have had its turn.
-	bool is_blind = searching && packet->hops >= LAST_HAND_OVER && knows_newer_view() && may_be_old_flow(frontend, packet);
-	if (is_blind || (misses_a_node && packet->hops > LAST_HAND_OVER))
+	// In two cases a failed search proves nothing, so the packet is dropped and starts no flow. This node is the last
+	// to search, and its tables are out of date. Or a possible holder does not answer, and the hops ran out before
+	// a node that may reach it could search.
+	bool may_not_know_holder =
+		searching && packet->hops >= LAST_HAND_OVER && knows_newer_view() && may_be_old_flow(frontend, packet);
+	if (may_not_know_holder || (holder_is_silent && packet->hops > LAST_HAND_OVER))
 		return DROP_HOLDER_SILENT;
 	if (may_start_flow(packet))
 		return STEP_START;
-	// The holder may come back with its pods.
-	return misses_a_node ? DROP_HOLDER_SILENT : DROP_UNKNOWN_FLOW;
+	// The flow is not known to be over while a possible holder is silent: that node may come back with its pods.
+	return holder_is_silent ? DROP_HOLDER_SILENT : DROP_UNKNOWN_FLOW;
 }
 
 INLINE int start_somewhere(const struct frontend *frontend, struct packet *packet)
@@ -161,7 +166,8 @@ INLINE int start_somewhere(const struct frontend *frontend, struct packet *packe
 	if (frontend->flags & FRONTEND_TAKES_NO_NEW_FLOWS)
 		return DROP_NO_BACKEND;
 	int target = find_target(frontend, packet->backend);
-	// A closed target is the last resort: the sender has looked for another, and its older table has none.
+	// A target that is closed to new flows is used as a last resort. The sender has already looked for another
+	// backend, and its older table has none.
 	if (unlikely(target < NO_TARGET) && packet->purpose == PURPOSE_START)
 		target &= TARGETS - 1;
 	if (unlikely(target < 0)) {
@@ -178,7 +184,7 @@ INLINE int start_somewhere(const struct frontend *frontend, struct packet *packe
 	return start_flow(frontend, packet, target);
 }
 
-// Whether a search for this SYN would find nobody to ask, as it does for nearly all.
+// Whether this SYN can skip the search, because there is no node to ask. That is true of nearly every SYN.
 INLINE bool starts_at_once(const struct frontend *frontend, const struct packet *packet)
 {
 	void *chunk = chunk_of(&frontend->tables[0]);

@@ -13,7 +13,8 @@ enum line_constant {
 	LINE_COUNTS = 1,
 	LINE_TAGS = 2,
 	LINE_WAYS = 8,
-	// A bucket has a byte for each way: 0 if it is free, and else seven bits of its flow's hash, and this one.
+	// A bucket has eight lines, called ways, and a tag byte for each. The tag of a free way is 0. Any other has seven
+	// bits of the flow's hash, and this bit if the flow is in a table that never evicts.
 	TAG_LASTING = 0x80,
 };
 
@@ -32,7 +33,7 @@ struct line_counts {
 #define HIGH_BITS (0x80 * EACH_BYTE)
 #define TAGS_PER_LINE (sizeof(struct line) / sizeof(__u64))
 #define MARKS_PER_LINE (sizeof(struct line) / sizeof(__u16))
-// Each failure is another CPU's success in the same bucket.
+// A compare-and-swap fails only when another CPU has changed the same bucket, so a few tries are enough.
 #define TAG_TRIES 4
 
 // Where a client's flows lie. `tags` is NULL until the agent has laid the array out.
@@ -103,7 +104,7 @@ INLINE bool has_pod_side(const struct line *line, const struct flow_key *pod_sid
 
 enum side { SIDE_CLIENT, SIDE_POD };
 
-// Most flows are at home. This read has their line on its way from memory together with the tags.
+// Most flows are in their `home` way. Reading it early lets the CPU fetch the line and the tags at the same time.
 INLINE void fetch_ahead(const struct bucket *bucket)
 {
 	struct line *likeliest = likely(bucket->tags) ? line_at(bucket, bucket->home) : NULL;
@@ -150,7 +151,7 @@ INLINE enum flow_table table_of(__u8 protocol, bool is_lasting)
 	return protocol == IPPROTO_TCP ? (is_lasting ? TABLE_TCP : TABLE_HALF_OPEN) : (is_lasting ? TABLE_UDP : TABLE_BRIEF);
 }
 
-// CPUs race between this and the count, so a limit can be passed by one flow for each.
+// This test and the count are not one atomic step, so each CPU can pass the limit by one flow.
 INLINE bool has_lines_left(const struct bucket *bucket, __u64 table)
 {
 	struct line_counts *counts = element(&flow_lines, LINE_COUNTS);
@@ -168,7 +169,7 @@ INLINE void count_lines(__u64 table, int change)
 }
 
 // Whether another CPU has given the flow a line, or may be doing so.
-INLINE bool is_contested(const struct bucket *bucket, __u64 tags, const struct flow_key *key)
+INLINE bool is_added_by_another_cpu(const struct bucket *bucket, __u64 tags, const struct flow_key *key)
 {
 	__u64 ways = ways_with(tags, bucket->tag);
 #pragma nounroll
@@ -187,7 +188,7 @@ INLINE bool add_line(const struct bucket *bucket, const struct flow_key *key, co
 	__u64 tags = read_once(*bucket->tags), free = ways_with(tags, 0);
 	__u64 way = first_of(free >> 8 * bucket->home << 8 * bucket->home ?: free);
 	struct line *line = line_at(bucket, way);
-	if (!free || !line || is_contested(bucket, tags, key))
+	if (!free || !line || is_added_by_another_cpu(bucket, tags, key))
 		return false;
 	__u64 taken = tags | (__u64)(bucket->tag | (is_lasting ? TAG_LASTING : 0)) << 8 * way;
 	if (__sync_val_compare_and_swap(bucket->tags, tags, taken) != tags)
@@ -200,7 +201,7 @@ INLINE bool add_line(const struct bucket *bucket, const struct flow_key *key, co
 	line->flow.server_port = key->server_port;
 	line->client = key->client;
 	line->server = key->server;
-	// Last, and as a barrier, so that no CPU takes half a line for a flow.
+	// The serial is written last, with a barrier, so that no other CPU uses a line that is half written.
 	__sync_lock_test_and_set(&line->flow.target_serial, record->target_serial);
 	return true;
 }
@@ -233,7 +234,7 @@ INLINE void remove_line(const struct bucket *bucket, const struct flow_key *key)
 {
 	__u32 way;
 	struct line *line = find_way(bucket, key, SIDE_CLIENT, &way);
-	// Of several CPUs, one gets the serial, and it frees the way.
+	// If several CPUs remove the flow at once, only the one that swaps the serial out frees the way.
 	if (!line || !bucket->tags || !__sync_lock_test_and_set(&line->flow.target_serial, 0))
 		return;
 	__u64 tags = __sync_fetch_and_and(bucket->tags, ~(0xffULL << 8 * way));

@@ -14,7 +14,7 @@ INLINE __u32 account_of(__u32 frontend_number)
 	return own && own->account ? own->account - 1 : NO_QUOTA;
 }
 
-// CPUs race between the test and the count, so a ceiling can be passed by one flow for each.
+// The test and the count are not one atomic step, so each CPU can pass the ceiling by one flow.
 INLINE bool admit_below(__u32 *admitted, __u32 ceiling)
 {
 	// Both numbers wrap.
@@ -46,7 +46,7 @@ INLINE bool take_scarce_room(__u32 frontend_number, __u64 table)
 	return !account || admit_below(&account->admitted[table], account->ceiling[table]);
 }
 
-// A handshake holds its line so briefly that waiting for a sweep to count it out would use the quota up.
+// Handshakes end quickly. If they counted until the next sweep, a busy service would use up its quota.
 INLINE void give_back_half_open_line(__u32 frontend_number)
 {
 	struct scarce_quota *account = element(&scarce_quotas, account_of(frontend_number));

@@ -10,7 +10,8 @@
 // What `tables_asked` says of a packet that is out asking, or back from it.
 enum asking { NOT_ASKING, ASKING, ASKING_AGAIN, ASKING_LAST };
 
-// From this many hops on, another node has given its search up to this one.
+// A node whose search proves nothing hands the packet over, and the next node searches again. The packet's hops tell
+// which hand-over brought it.
 #define HANDED_OVER 2
 #define LAST_HAND_OVER 3
 // Bounds the packets that a flood of unknown flows adds between nodes.
@@ -50,7 +51,7 @@ INLINE __u32 holders_to_ask(const struct frontend *frontend, const struct packet
 	return packet->hops >= HANDED_OVER ? LISTED_HOLDERS : frontend->holders_to_ask;
 }
 
-// A table is read with the hash and the key that it was in force under.
+// A former table is read with the hashed fields and the key that applied while it was current.
 SEPARATE int owner_in_table(const struct frontend *frontend, const struct packet *packet, __u64 age)
 {
 	opaque(age);
@@ -83,8 +84,9 @@ SEPARATE int list_once(__u64 place, __u32 number)
 	return 1;
 }
 
-// Returns how many it listed. First comes the slot's owner in this node's table, which differs from the sender's
-// choice while a change spreads; then its former owners, whose claims may be on their way.
+// Lists the nodes in the scratch, and returns their number. The first is the slot's owner in this node's table, which
+// differs from the sender's choice while a change spreads. Next come the slot's former owners, whose claims may be on
+// their way. A wide search adds the owner's fallback, and the holders that are late with their claims.
 SEPARATE int list_nodes_to_ask(const struct frontend *frontend, struct packet *packet)
 {
 	struct scratch *list = element(&scratches, 0);
@@ -110,7 +112,8 @@ SEPARATE int list_nodes_to_ask(const struct frontend *frontend, struct packet *p
 	return listed;
 }
 
-// The listed node after `asked`, or after THIS_NODE the first. THIS_NODE if there is none, and -1 if `asked` is not listed.
+// The node that follows `asked` in the list, or the first if `asked` is THIS_NODE. Returns THIS_NODE at the end of
+// the list, and -1 if `asked` is not in it.
 SEPARATE int listed_after(__u32 asked)
 {
 	struct scratch *list = element(&scratches, 0);
@@ -127,8 +130,8 @@ SEPARATE int listed_after(__u32 asked)
 	return is_past ? THIS_NODE : -1;
 }
 
-// Whether a node that this one cannot hear may have the flow.
-SEPARATE int misses_a_holder(const struct frontend *frontend, const struct packet *packet)
+// Whether the flow may be on a node that does not answer this node's probes.
+SEPARATE int has_silent_holder(const struct frontend *frontend, const struct packet *packet)
 {
 	if (!frontend || !packet || !may_be_old_flow(frontend, packet))
 		return false;
@@ -143,16 +146,16 @@ SEPARATE int misses_a_holder(const struct frontend *frontend, const struct packe
 	return false;
 }
 
-// The node that should search once this one has failed: one with a newer view, or one that may hear a node that
-// this one does not. THIS_NODE if there is no such need, or no such node.
-SEPARATE int next_searcher(const struct frontend *frontend, const struct packet *packet, __u32 misses_a_node)
+// The node that should search if this one fails. It has newer tables, or may reach a node that this one cannot.
+// Returns THIS_NODE if no further search is needed, or no node can make it.
+SEPARATE int next_searcher(const struct frontend *frontend, const struct packet *packet, __u32 holder_is_silent)
 {
 	if (!frontend || !packet || packet->hops >= LAST_HAND_OVER || frontend->forwarding == FORWARDING_NAT)
 		return THIS_NODE;
 	__u32 newer_node = view.newer_node;
 	if (knows_newer_view() && is_live_peer(newer_node))
 		return newer_node;
-	if (!misses_a_node && !is_behind(frontend))
+	if (!holder_is_silent && !is_behind(frontend))
 		return THIS_NODE;
 #pragma nounroll
 	for (__u32 step = 0; step < NEXT_SEARCHERS; step++) {
@@ -183,7 +186,7 @@ INLINE bool ask(struct packet *packet, __u32 number, enum asking asking)
 }
 
 // Readies the packet for the search's next step, or returns false if the search is over.
-SEPARATE int search_on(const struct frontend *frontend, struct packet *packet, __u32 misses_a_node)
+SEPARATE int search_on(const struct frontend *frontend, struct packet *packet, __u32 holder_is_silent)
 {
 	struct scratch *list = element(&scratches, 0);
 	if (!frontend || !packet || !list || packet->tables_asked == ASKING_LAST)
@@ -195,8 +198,8 @@ SEPARATE int search_on(const struct frontend *frontend, struct packet *packet, _
 	if (next < 0 && asking++ == ASKING)
 		next = listed_after(THIS_NODE);
 
-	__u32 searcher = next_searcher(frontend, packet, misses_a_node), owner = list->to_ask[0];
-	// A flow that starts away from its slot asks the owner last, which then notes where it is.
+	__u32 searcher = next_searcher(frontend, packet, holder_is_silent), owner = list->to_ask[0];
+	// If the flow will start here, away from its slot, the slot's owner is asked last. It then keeps a referral to us.
 	bool tells_owner = !searcher && owner && may_start_flow(packet) && find_target(frontend, packet->backend) >= 0;
 	if (next > 0)
 		return ask(packet, next, tells_owner && listed == 1 ? ASKING_LAST : asking);

@@ -47,8 +47,8 @@ INLINE struct flow *fetch_flow(const struct flow_key *key)
 		(side)->client_port = (flow)->client_port;  \
 	})
 
-// Gives the scratch the entry of the map of replies, for its key.
-INLINE void set_way_back(struct scratch *entries, const struct spilled_flow *stored)
+// Fills in the scratch's reply entry, which leads from the pod's side of the flow back to its key.
+INLINE void set_reply_entry(struct scratch *entries, const struct spilled_flow *stored)
 {
 	set_pod_side(&entries->pod_side, &entries->key, &stored->flow, stored->pod);
 	entries->reply.vip = entries->key.server;
@@ -72,7 +72,7 @@ INLINE bool turn_by_reply(struct flow_key *key, const struct reply *reply)
 	return true;
 }
 
-// Turns the pod's side of a flow into its key, if there is a way back. The flow itself may have been evicted.
+// Turns the pod's side of a flow into its key, if it has a line or a reply entry. The flow itself may have been evicted.
 SEPARATE int turn_to_client_side(struct flow_key *key)
 {
 	if (!key)
@@ -121,8 +121,9 @@ SEPARATE int store_in_hash_maps(__u32 frontend_number, __u32 is_lasting)
 	struct scratch *entries = element(&scratches, 0);
 	if (!entries || (is_lasting && !take_scarce_room(frontend_number, table_of(entries->key.protocol, true))))
 		return -1;
-	set_way_back(entries, &entries->record);
-	// Before, for packets. After, for a sweep that cleared the mark meanwhile and then missed the flow.
+	set_reply_entry(entries, &entries->record);
+	// The bucket is marked first, so that packets find the flow as soon as it is stored. It is marked again afterwards,
+	// in case a sweep cleared the mark in between.
 	mark_spilled(&entries->key, entries->record.flow.client_port);
 	int failed = entries->key.protocol == IPPROTO_TCP ?
 			     (is_lasting ? put_into(&tcp_flows, &tcp_replies, entries) : put_into(&half_open_flows, &half_open_replies, entries)) :
@@ -142,7 +143,7 @@ SEPARATE int store_in_line(__u32 frontend_number, __u32 is_lasting)
 	enum flow_table table = table_of(new->key.protocol, is_lasting);
 	if (!has_lines_left(&bucket, table))
 		return is_lasting ? PLACED_NOWHERE : TO_BE_SPILLED;
-	// With another port, its replies would look in another bucket.
+	// A flow whose port is remapped gets no line, since its replies would hash to another bucket.
 	if (new->record.flow.client_port != new->key.client_port || (!is_lasting && !take_scarce_room(frontend_number, table)))
 		return TO_BE_SPILLED;
 	return add_line(&bucket, &new->key, &new->record.flow, is_lasting) || find_line(&bucket, &new->key, SIDE_CLIENT) ?
@@ -161,7 +162,7 @@ INLINE void remove_from(void *flows, void *replies, struct scratch *entries)
 	struct spilled_flow *stored = bpf_map_lookup_elem(flows, &entries->key);
 	if (!stored)
 		return;
-	set_way_back(entries, stored);
+	set_reply_entry(entries, stored);
 	bpf_map_delete_elem(replies, &entries->pod_side);
 	bpf_map_delete_elem(flows, &entries->key);
 }
@@ -232,8 +233,8 @@ INLINE bool make_lasting(__u32 frontend_number, const struct flow_key *key)
 	return true;
 }
 
-// The evicting hash maps lose a flow and its way back independently.
-SEPARATE int restore_way_back(const struct flow_key *key)
+// A flow and its reply entry are evicted separately. This puts back the reply entry of a flow that is still there.
+SEPARATE int restore_reply_entry(const struct flow_key *key)
 {
 	struct scratch *entries = element(&scratches, 0);
 	if (!key || !entries)
@@ -243,7 +244,7 @@ SEPARATE int restore_way_back(const struct flow_key *key)
 	struct spilled_flow *stored = may_have_spilled(&bucket) ? find_evicting(entries) : NULL;
 	if (!stored)
 		return 0;
-	set_way_back(entries, stored);
+	set_reply_entry(entries, stored);
 	if (find_in_tables(&entries->pod_side, &tcp_replies, &half_open_replies, &udp_replies, &brief_replies))
 		return 0;
 	if (key->protocol == IPPROTO_TCP)

@@ -5,7 +5,8 @@
 #include "net/headers.h"
 #include "state/maps.h"
 
-// The range around the pod's numbers in which a client's count. A blind guess hits both once in 2^22 tries.
+// A client's sequence and acknowledgement numbers must both be this near the pod's. A blind guess succeeds once in
+// 2^22 tries.
 #define PLAUSIBLE_RANGE (1 << 21)
 
 INLINE bool completes_handshake(const struct flow *flow, const struct packet *packet)
@@ -33,7 +34,7 @@ INLINE void follow_client(struct flow *flow, const struct packet *packet)
 	}
 }
 
-// Only the pod's first word counts, so a repeated SYN-ACK does not.
+// Only the pod's first answer is counted, and not a SYN-ACK that it sends again.
 INLINE void count_answer(const struct flow *flow, const struct packet *packet)
 {
 	if (flow->flags & (FLOW_ANSWERED | FLOW_POD_DONE))

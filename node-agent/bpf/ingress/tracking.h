@@ -27,8 +27,8 @@ INLINE bool tracks(const struct tracked *entry, const struct frontend *frontend,
 	return entry->slot_hash == packet->slot_hash && entry->frontend == frontend->number && entry->expires > now;
 }
 
-// The way with the packet's hash, if just one has it. No CPU could predict a branch on that, and with none
-// it works on, into the next packet, while the bucket comes from memory.
+// The way that has the packet's hash, if only one has. This uses no branch, because the CPU could not predict it.
+// The CPU can then go on to the next packet while the bucket is fetched from memory.
 INLINE struct tracked *likeliest_way(struct tracking_bucket *bucket, const struct packet *packet)
 {
 	__u64 likeliest = 0;
@@ -77,7 +77,7 @@ INLINE void refresh(struct tracked *entry, const struct frontend *frontend, cons
 		state = TRACKING_OPEN;
 	}
 	entry->backend = packet->backend | state << 24;
-	// An open flow gets an eighth more than it is owed, so that most of its packets need not write.
+	// An open flow's entry lasts an eighth longer than its timeout, so that most packets need not renew it.
 	entry->expires = now + (state == TRACKING_OPEN ? frontend->idle_timeout + frontend->idle_timeout / 8 :
 				state == TRACKING_OPENING ? OPENING_SECONDS : CLOSING_SECONDS);
 }
@@ -90,8 +90,9 @@ INLINE bool needs_nothing(const struct tracked *entry, const struct frontend *fr
 	       entry->backend == (packet->backend | TRACKING_OPEN << 24) && entry->node == packet->node;
 }
 
-// Each SYN of a flood would fetch another line of the table, and fill it. A real connection is tracked from its
-// next packet on. Only a hash is sure to choose the same then, and only a node can hand a flow off if it does not.
+// In a SYN flood, SYNs are not tracked, since they would fill the table. A real connection is tracked from its second
+// packet on. That is safe only if the algorithm is a hash, which chooses the same backend again, and the backend is
+// on a node, which can hand the flow off if the table has changed in between.
 INLINE bool is_left_to_next_packet(const struct frontend *frontend, const struct packet *packet, __u32 now)
 {
 	struct scratch *own = unlikely(is_syn(packet)) && frontend->choice == CHOICE_HASH ? element(&scratches, 0) : NULL;

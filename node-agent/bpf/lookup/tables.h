@@ -87,7 +87,7 @@ INLINE bool is_usable(const struct frontend *frontend, const struct backend *bac
 
 // Gives the packet the first usable backend in its slot's fallback order. All nodes share that order,
 // and it moves only the slots of unusable backends. maglev/tables/handoff.py computes the same.
-// If none is usable the slot's owner stays, since it is then likelier that this node's view is wrong.
+// If none is usable, this node's view is probably wrong, so the packet keeps the slot's owner.
 SEPARATE int choose_avoiding(const struct frontend *frontend, struct packet *packet, __u32 avoided)
 {
 	if (!frontend || !packet)

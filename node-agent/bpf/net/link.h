@@ -6,7 +6,7 @@
 #include "net/parse.h"
 
 // A switch floods the frames of a host that it has lost, and a veth or a promiscuous device lets them in.
-// To answer a dead node's probes would keep it alive, and to balance its packets would duplicate them.
+// If we answered a dead node's probes, it would seem alive. If we balanced its packets, they would be duplicated.
 INLINE bool is_for_another_host(const struct ethhdr *ethernet)
 {
 	__u64 destination = *(__u64 *)ethernet << 16 >> 16;

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Looks for the connection of a short header that no node has a flow for. The packet goes to its id's keeper in each
-// table: the owner of the slice's slot, which has the claims for all of the id's keys. If none of them knows the id,
-// the packet goes back, to start a flow like any other.
-// All that this can lead to is a new flow, so whoever knows an id can do nothing to the flows that exist.
+// Looks for the connection of a short header that no node has a flow for. An id's slice hashes to a slot, and the
+// node that owns that slot has the claims for all of the id's keys. The packet goes to that owner in each table. If
+// none of them knows the id, the packet goes back, and starts a flow like any other.
+// A search can only start a new flow, so whoever knows an id can do nothing to the flows that exist.
 #pragma once
 
 #include "holder/search.h"
@@ -13,24 +13,25 @@
 #define ID_SOUGHT_ELSEWHERE (-2)
 #define ID_IS_AMBIGUOUS (-3)
 
-// A search counts its steps in the packet's hops. The keeper by each table has the step that is twice the table's age,
-// and a claimant that it names has the next. After those come the two steps that look only for partial keys.
-#define PARTIAL_KEEPER_STEP (2 * TABLES)
-#define PARTIAL_CLAIMANT_STEP (PARTIAL_KEEPER_STEP + 1)
+// A search counts its steps in the packet's hops. Steps 0, 2 and 4 ask the id's owner in each table, newest first.
+// Steps 1, 3 and 5 ask a claimant that the owner has named. The last two steps look for partial keys.
+#define PARTIAL_OWNER_STEP (2 * TABLES)
+#define PARTIAL_CLAIMANT_STEP (PARTIAL_OWNER_STEP + 1)
 
-// It is an ASK that asks of no table.
+// A search for an id travels as an ASK with no `tables_asked`, which a search for a flow always sets.
 INLINE bool asks_for_id(const struct packet *packet)
 {
 	return packet->purpose == PURPOSE_ASK && packet->tables_asked == NOT_ASKING;
 }
 
-// The holder has told the owner of the new flow's slot, at so many hops that no claim or referral was followed.
+// The packet has been to the owner of the new flow's slot, to leave a referral, and is back at the holder. It went
+// with MAX_HOPS, so that the owner followed no claim or referral.
 INLINE bool is_back_with_id(const struct packet *packet)
 {
 	return packet->purpose == PURPOSE_BALANCED && packet->tables_asked == ASKING_LAST && packet->hops == MAX_HOPS;
 }
 
-// Either way, the search for its flow is over.
+// In both cases the search for the packet's flow has failed already, and is not repeated.
 INLINE bool is_seeking_id(const struct frontend *frontend, const struct packet *packet)
 {
 	return unlikely(frontend->quic_length) && may_start_flow(packet) && (asks_for_id(packet) || is_back_with_id(packet));
@@ -108,15 +109,15 @@ SEPARATE int look_up_partial_keys(struct packet *packet, __u32 heeds_claims)
 	return look_up_key(packet, heeds_claims);
 }
 
-// For a packet that a keeper has led here. Only a keeper can tell that no other node has the same partial key.
+// For a packet that an owner has led here. Only an owner can tell that no other node has the same partial key.
 INLINE int look_up_own_keys(struct packet *packet)
 {
 	int found = look_up_whole_id(packet, false);
 	return found == ID_NOT_FOUND ? look_up_partial_keys(packet, false) : found;
 }
 
-// The keeper of the scratch's id by the table of that age, or -1. All of an id's keys have the narrow one's slot.
-SEPARATE int keeper_of_id(const struct frontend *frontend, struct packet *packet, __u64 age)
+// The owner of the scratch's id in the table of that age, or -1. All of an id's keys have the narrow one's slot.
+SEPARATE int owner_of_id(const struct frontend *frontend, struct packet *packet, __u64 age)
 {
 	struct quic_scratch *work = element(&quic_scratches, 0);
 	opaque(age);
@@ -167,24 +168,24 @@ INLINE int ask_for_id(struct packet *packet, __u32 node, __u32 step)
 	return ID_SOUGHT_ELSEWHERE;
 }
 
-// Goes on from the step that brought the packet here, if any. Every keeper is asked for the whole id before any is
-// asked for a partial key, since a new keeper may not yet have the claims which show that such a key is shared.
-INLINE int ask_keepers(const struct frontend *frontend, struct packet *packet)
+// Goes on from the step that brought the packet here, if any. Every owner is asked for the whole id before any is
+// asked for a partial key, since a new owner may not yet have the claims which show that such a key is shared.
+INLINE int ask_owners(const struct frontend *frontend, struct packet *packet)
 {
 	int step = asks_for_id(packet) ? packet->hops : -1;
 	int found = step > 0 && step & 1 ? look_up_own_keys(packet) : ID_NOT_FOUND;
-	int last_keeper = -1, own_step = step == PARTIAL_KEEPER_STEP ? step : -1;
+	int last_owner = -1, own_step = step == PARTIAL_OWNER_STEP ? step : -1;
 #pragma unroll
 	for (int age = 0; age < TABLES; age++) {
 		if (found != ID_NOT_FOUND)
 			return found;
-		int keeper = 2 * age == step ? THIS_NODE : keeper_of_id(frontend, packet, age);
-		bool is_due = 2 * age >= step && keeper >= 0 && (keeper != last_keeper || 2 * age == step);
-		last_keeper = keeper;
+		int owner = 2 * age == step ? THIS_NODE : owner_of_id(frontend, packet, age);
+		bool is_due = 2 * age >= step && owner >= 0 && (owner != last_owner || 2 * age == step);
+		last_owner = owner;
 		if (!is_due)
 			continue;
-		if (keeper != THIS_NODE)
-			return ask_for_id(packet, keeper, 2 * age);
+		if (owner != THIS_NODE)
+			return ask_for_id(packet, owner, 2 * age);
 		own_step = 2 * age;
 		found = look_up_whole_id(packet, true);
 		if (found == ID_SOUGHT_ELSEWHERE)
@@ -196,9 +197,9 @@ INLINE int ask_keepers(const struct frontend *frontend, struct packet *packet)
 	found = look_up_partial_keys(packet, true);
 	if (found == ID_SOUGHT_ELSEWHERE)
 		return ask_for_id(packet, packet->node, PARTIAL_CLAIMANT_STEP);
-	// A former keeper has no claims for connections that began under the current table.
-	int keeper = found == ID_NOT_FOUND && own_step && own_step < PARTIAL_KEEPER_STEP ? keeper_of_id(frontend, packet, 0) : -1;
-	return keeper > THIS_NODE ? ask_for_id(packet, keeper, PARTIAL_KEEPER_STEP) : found;
+	// A former owner has no claims for connections that began under the current table.
+	int owner = found == ID_NOT_FOUND && own_step && own_step < PARTIAL_OWNER_STEP ? owner_of_id(frontend, packet, 0) : -1;
+	return owner > THIS_NODE ? ask_for_id(packet, owner, PARTIAL_OWNER_STEP) : found;
 }
 
 // For a packet that would start a flow. Returns the target of its connection, ID_NOT_FOUND or ID_SOUGHT_ELSEWHERE.
@@ -207,13 +208,14 @@ SEPARATE int seek_id(context *hook, const struct frontend *frontend, struct pack
 	if (!frontend || !packet || !read_short_id(hook, frontend, packet))
 		return ID_NOT_FOUND;
 	bool is_asked = asks_for_id(packet), may_ask = settings.hand_off && (is_asked || packet->hops != MAX_HOPS);
-	// A packet that comes back may start its flow on a closed target, so none is named in it.
+	// If the search fails, the packet returns as a START, which may use a target that is closed to new flows. So it
+	// must not name one.
 	if (!is_asked && packet->purpose != PURPOSE_START && find_target(frontend, packet->backend) < 0)
 		packet->backend = 0;
 	int found = is_back_with_id(packet)                     ? look_up_own_keys(packet) :
-		    may_ask && packet->purpose != PURPOSE_START ? ask_keepers(frontend, packet) :
+		    may_ask && packet->purpose != PURPOSE_START ? ask_owners(frontend, packet) :
 								  ID_NOT_FOUND;
-	// An id that is too new to have been claimed.
+	// This node may have an id that is too new to have been claimed.
 	if (found == ID_NOT_FOUND || found == ID_IS_AMBIGUOUS)
 		found = look_up_whole_id(packet, false);
 

@@ -20,14 +20,14 @@ enum birth { BORN_SHIFT = 20 };
 
 // Half a cache line. The pod's address is its target's.
 struct flow {
-	// 0 in a line that is not whole.
+	// 0 in a line that is free, or still being written.
 	__u32 target_serial;
 	__u32 seen;
 	// TCP sequence numbers from the pod's own packets, the only ones that can be trusted.
 	__u32 pod_next, pod_ack;
 	__u32 born_low;
 	__u16 target;
-	// The low half of the pod's first one. It matters only during the handshake, when `pod_next` is still near.
+	// The low half of the pod's first sequence number. It is used only in the handshake, while `pod_next` is near it.
 	__u16 pod_first;
 	__u8 flags, born_high;
 	// The client's port is as the pod sees it, which differs only after a collision.

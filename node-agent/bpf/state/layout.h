@@ -66,7 +66,7 @@ struct settings {
 	__u64 token_key;
 	__u64 index_key;
 	__u64 probe_token;
-	// Every flow that any node held at this time has been claimed.
+	// All flows that were held at this time, on any node, have been claimed.
 	__u64 all_claimed_at;
 	// Until then, verdicts are written to `traces` and the capture hooks run.
 	__u64 trace_until;
@@ -103,7 +103,7 @@ struct other_keys {
 	__u64 former_hash[2];
 };
 
-// Sums up all that a node's tables are made from. Of two that differ, the later has the higher version.
+// A view is everything that a node's tables are made from. If two digests differ, the higher version is the newer.
 struct view_mark {
 	__u64 digest, version;
 };
@@ -260,7 +260,7 @@ struct target_bytes {
 	__u64 bytes[TARGETS_PER_CPU];
 };
 
-// For each target, by its number: the TCP flows that were started, and what its pod first said to them.
+// For each target, by its number: how many TCP flows were started, and how many its pod accepted or refused.
 struct handshakes {
 	__u64 begun, answered, refused;
 };
@@ -288,22 +288,22 @@ struct quota {
 	__u32 unused;
 };
 
-// The same for the part of each table that has room for only a quarter of its flows: the hash maps of a lasting
-// table, and the lines of an evicting one.
+// A second quota, for the part of each table that has room for only a quarter of its flows. In a table that never
+// evicts, that part is the hash maps. In one that evicts, it is the lines.
 struct scarce_quota {
 	__u32 admitted[FLOW_TABLES], ceiling[FLOW_TABLES];
 };
 
 struct claim {
 	__u64 born;
-	// Tells claims that the holder has repeated from those that it no longer makes.
+	// The holder sends all its claims again in each new session. Those that keep an older session are then removed.
 	__u32 session;
 	__u16 node;
 	// Set once another node has claimed it too.
 	__u16 is_contested;
 };
 
-// The word of another node's data plane that it is about to start a flow. It stands until a claim can be made.
+// Names a node that is about to start the flow. It serves until that node's agent has had time to claim the flow.
 struct referral {
 	__u32 node, expires;
 };

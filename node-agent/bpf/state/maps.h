@@ -81,7 +81,7 @@ EXACT(tcp_flows, struct flow_key, struct spilled_flow, 1);
 EXACT(udp_flows, struct flow_key, struct spilled_flow, 1);
 EVICTING(half_open_flows, struct flow_key, struct spilled_flow, 1);
 EVICTING(brief_flows, struct flow_key, struct spilled_flow, 1);
-// For each of those, the way back from the pod's side of a flow to its key.
+// The reply entries of those flows. Each leads from the pod's side of a flow to its key.
 EXACT(tcp_replies, struct flow_key, struct reply, 1);
 EXACT(udp_replies, struct flow_key, struct reply, 1);
 EVICTING(half_open_replies, struct flow_key, struct reply, 1);
@@ -89,8 +89,9 @@ EVICTING(brief_replies, struct flow_key, struct reply, 1);
 
 EXACT(claims, struct flow_key, struct claim, 1);
 EVICTING(referrals, struct flow_key, struct referral, 1);
-// When a TCP flow that nobody knows was first seen.
-EVICTING(strangers, struct flow_key, __u64, 16384);
+// When this node first saw each TCP flow that no node knows. The macro keeps the name that the map is pinned under.
+#define unknown_flows strangers
+EVICTING(unknown_flows, struct flow_key, __u64, 16384);
 // The ports of fragmented datagrams.
 EVICTING(datagrams, struct fragment_key, struct datagram, 8192);
 
@@ -145,8 +146,8 @@ INLINE void *element(void *array, __u32 index)
 // Linux 6.1 takes no key or value that lies behind a SEPARATE function's argument, so these are copied.
 #define on_stack(pointer) ((typeof(*(pointer))[1]){ *(pointer) })
 
-// The clock takes a call and a division, and jiffies only a load. So the clock is read once a tick, and kept
-// beside that tick's number in one word, which CPUs can race to write.
+// Reading the clock costs a call and a division, but reading jiffies is only a load. So the clock is read once a tick.
+// The reading and its tick share one word, so that several CPUs can safely write it at once.
 INLINE __u32 now_seconds(void)
 {
 	__u32 tick = bpf_jiffies64();

@@ -4,13 +4,13 @@
 
 #include "state/maps.h"
 
-// A power of two with room for the slot's owner in each table, the owner's stand-in, and the frontend's holders.
+// A power of two with room for the slot's owner in each table, the owner's fallback, and the frontend's holders.
 #define MOST_TO_ASK 16
 
 struct scratch {
 	// The SYNs that this CPU has met in this second, of frontends that track flows.
 	struct spending syns;
-	// One that tc translates, and is not plain.
+	// The packet that tc is translating, unless it is a plain one.
 	struct packet packet;
 	struct flow_key key, pod_side, turned;
 	struct spilled_flow record;

@@ -7,7 +7,7 @@
 
 enum { PROBE_QUESTION, PROBE_ANSWER };
 
-// This is on the wire, so agents one release apart must agree on it. A struct view_mark may follow.
+// This is on the wire, so agents one release apart must agree on it. The sender's struct view_mark follows.
 struct probe {
 	__u64 token, stamp;
 	__u32 node, epoch;
@@ -19,7 +19,7 @@ INLINE bool is_probe_token(__u64 token)
 	       (token && (token == other_keys.accepted[0].probe || token == other_keys.accepted[1].probe));
 }
 
-// This is how a node whose agent is away, or hears of no changes, learns that its tables are old.
+// From this a node learns that its tables are out of date, even if its agent is down or cut off from the API server.
 INLINE void compare_views(const struct view_mark *theirs, const struct address *sender)
 {
 	bool is_same = theirs->digest == view.own.digest;
