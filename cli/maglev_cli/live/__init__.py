@@ -144,14 +144,14 @@ def doctor(
 ) -> None:
     """Check every node, and the tunnel between every two. Exits with 1 if there is a problem."""
     from maglev_cli.live.doctor import show_findings
-    from maglev_cli.live.doctor.preflight import show_obstacles
+    from maglev_cli.live.doctor.preflight import show_preflight
 
     if image and not preflight:
         raise CommandError("--image is only for --preflight")
     resolver = None if resolver is None else str(address_option("--resolver", resolver))
     ClusterChoice(kubeconfig, context, None, maglev_namespace).run(
         lambda cluster: (
-            show_obstacles(cluster, nodes, image, output)
+            show_preflight(cluster, nodes, image, output)
             if preflight
             else show_findings(cluster, nodes, output, resolver)
         )

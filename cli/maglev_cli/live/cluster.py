@@ -124,16 +124,16 @@ class LiveCluster:
         self, question: WireModel, answer: type[A], nodes: Collection[str] | None
     ) -> Answers[A]:
         answers: Answers[A] = Answers()
-        turns = asyncio.Semaphore(AGENTS_AT_ONCE)
+        concurrency = asyncio.Semaphore(AGENTS_AT_ONCE)
         command = (*ASK, question.model_dump_json())
 
         async def ask_one(pod: Object | None) -> A | str:
             if pod is None:
                 return "there is no agent on such a node"
-            if obstacle := _why_not_running(pod):
-                return obstacle
+            if reason := _why_not_running(pod):
+                return reason
             try:
-                async with turns:
+                async with concurrency:
                     name = pod["metadata"]["name"]
                     printed = await self.api.execute(self.system_namespace, name, "agent", command)
                 return _read(answer, printed)

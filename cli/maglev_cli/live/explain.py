@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from maglev.api.backendset import BackendSet, BackendState
+from maglev.base.listing import first_few
 from maglev.base.wire import WireModel
 from maglev.protocol.inspection import (
     MAX_FRONTENDS_EXPLAINED,
@@ -17,7 +18,7 @@ from maglev.protocol.inspection import (
 )
 from maglev_cli.live.cluster import LiveCluster
 from maglev_cli.live.quic import describe_key, holder_of_id
-from maglev_cli.live.units import duration, some
+from maglev_cli.live.units import duration
 from maglev_cli.output import CommandError, Format, endpoint, print_columns, print_document, printable
 
 
@@ -87,10 +88,10 @@ def choose_frontends(backend_set: BackendSet, version: int, wanted: FlowFilter) 
         for port, protocol in ports
     )
     if not frontends:
-        served = some([port.label for port in backend_set.ports])
+        served = first_few([port.label for port in backend_set.ports])
         raise CommandError(
             f"no IPv{version} frontend matches: "
-            f"the service has {some(list(backend_set.addresses))} with {served}"
+            f"the service has {first_few(list(backend_set.addresses))} with {served}"
         )
     if len(frontends) > MAX_FRONTENDS_EXPLAINED:
         raise CommandError(f"{len(frontends)} frontends match: choose with --port, --protocol or --address")

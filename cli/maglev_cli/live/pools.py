@@ -1,9 +1,9 @@
 """`maglev pools`."""
 
 from maglev.api.query import QuerySpec
+from maglev.base.listing import first_few
 from maglev_cli.live.cluster import LiveCluster
 from maglev_cli.live.queries import ask_operator
-from maglev_cli.live.units import some
 from maglev_cli.output import Format, print_columns, print_document
 
 
@@ -18,7 +18,7 @@ async def show_pools(cluster: LiveCluster, output: Format) -> None:
             ("NAME", "ADDRESSES", "AVAILABLE", "GIVEN", "ANNOUNCED BY"),
             (
                 (
-                    *(each.name, some(list(each.addresses), 3), each.available),
+                    *(each.name, first_few(list(each.addresses), 3), each.available),
                     "by default" if each.auto_assign else "if named",
                     " and ".join(each.announced_by) or "static routes",
                 )

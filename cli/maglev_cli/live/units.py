@@ -1,7 +1,5 @@
 """Figures in the short forms that tables have room for."""
 
-from maglev.base.listing import first_few
-
 
 def duration(seconds: int) -> str:
     for size, unit in ((86400, "d"), (3600, "h"), (60, "m")):
@@ -15,7 +13,3 @@ def quantity(value: float, unit: str = "") -> str:
         if value >= size:
             return f"{value / size:.1f} {prefix}{unit}"
     return f"{value:.0f} {unit}".rstrip()
-
-
-def some(names: list[str], most: int = 5) -> str:
-    return first_few(names, most)

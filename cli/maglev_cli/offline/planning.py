@@ -51,7 +51,7 @@ class Planned:
 
 
 @dataclass(frozen=True, slots=True)
-class _Applicant:
+class _ParsedService:
     manifest: Manifest
     spec: ServiceSpec
     previous: BackendSet | None
@@ -59,7 +59,7 @@ class _Applicant:
     held: tuple[str, ...]
 
     @property
-    def seniority(self) -> tuple[bool, bool, str]:
+    def allocation_order(self) -> tuple[bool, bool, str]:
         created = self.manifest.body["metadata"].get("creationTimestamp") or "later"
         return not self.held, not self.spec.addresses, created
 
@@ -85,29 +85,29 @@ class _Planning:
         if not self._has_pools:
             self._allocator.pools["any"] = _ANY_POOL
         for pool in self._manifests.of_kind("MaglevPool"):
-            with self._blaming(pool):
+            with self._recording_errors(pool):
                 self._allocator.pools[pool.name] = PoolSpec.parse(pool.body.get("spec"))
         for pool in self._manifests.of_kind("MaglevPool"):
             if pool.name in self._allocator.pools:
                 self._outcome.warnings += map(pool.describe, warnings_of(pool.name, self._allocator.pools))
-        for applicant in sorted(self._applicants(), key=lambda each: each.seniority):
-            with self._blaming(applicant.manifest):
-                self._plan(applicant)
+        for parsed in sorted(self._parsed_services(), key=lambda each: each.allocation_order):
+            with self._recording_errors(parsed.manifest):
+                self._plan(parsed)
         self._outcome.services.sort(key=lambda service: (service.namespace, service.name))
         return self._outcome
 
     @contextmanager
-    def _blaming(self, manifest: Manifest) -> Iterator[None]:
+    def _recording_errors(self, manifest: Manifest) -> Iterator[None]:
         try:
             yield
         except Refused as refusal:
             self._outcome.errors += map(manifest.describe, refusal.problems)
 
-    def _applicants(self) -> Iterator[_Applicant]:
+    def _parsed_services(self) -> Iterator[_ParsedService]:
         for each in self._manifests.of_kind("MaglevService"):
-            with self._blaming(each):
+            with self._recording_errors(each):
                 held = (each.body.get("status") or {}).get("addresses") or ()
-                yield self._applicant(each, ServiceSpec.parse(each.body.get("spec")), tuple(held))
+                yield self._parsed(each, ServiceSpec.parse(each.body.get("spec")), tuple(held))
         for each in self._manifests.of_kind("Service"):
             # The operator made it for clients inside the cluster. It has our class, and its owner's address.
             if each.is_owned_by("MaglevService"):
@@ -116,8 +116,8 @@ class _Planning:
             if not loadbalancer.is_ours(each.body, default_class=True):
                 self._note_foreign(each)
             elif not has_own:
-                with self._blaming(each):
-                    yield self._applicant(
+                with self._recording_errors(each):
+                    yield self._parsed(
                         each, loadbalancer.spec_of(each.body), loadbalancer.current_addresses(each.body)
                     )
 
@@ -136,12 +136,12 @@ class _Planning:
         is_one = manifest.kind == "Service" or manifest.is_owned_by("Service")
         return self._manifests.get("Service", manifest.namespace, manifest.name) if is_one else None
 
-    def _applicant(self, manifest: Manifest, spec: ServiceSpec, held: tuple[str, ...]) -> _Applicant:
+    def _parsed(self, manifest: Manifest, spec: ServiceSpec, held: tuple[str, ...]) -> _ParsedService:
         previous = self._before.get((manifest.namespace, manifest.name)) or self._published(manifest)
         if previous and not held:
             held = tuple(address for address in previous.addresses if address not in UNASSIGNED.values())
         # A plan shows where things settle.
-        return _Applicant(
+        return _ParsedService(
             manifest, spec.model_copy(update={"warm_up_seconds": 0}), previous, tuple(map(canonical, held))
         )
 
@@ -161,20 +161,20 @@ class _Planning:
             return None
         return backend_set
 
-    def _plan(self, applicant: _Applicant) -> None:
-        manifest, sources = applicant.manifest, self._sources[applicant.manifest.namespace]
-        request, unassigned = self._request(applicant)
+    def _plan(self, parsed: _ParsedService) -> None:
+        manifest, sources = parsed.manifest, self._sources[parsed.manifest.namespace]
+        request, unassigned = self._request(parsed)
         holding = self._allocator.choose(request)
         if self._has_pools:
-            check_delivery(applicant.spec, holding.addresses, self._allocator.pools)
+            check_delivery(parsed.spec, holding.addresses, self._allocator.pools)
         pools = self._allocator.pools_of(holding.addresses) if self._has_pools else self._allocator.pools
         ranges = [each for pool in pools for each in self._allocator.pools[pool].external_ranges]
         plan = plan_backend_set(
             namespace=manifest.namespace,
-            spec=applicant.spec,
+            spec=parsed.spec,
             addresses=(*holding.addresses, *(UNASSIGNED[family] for family in unassigned)),
             sources=replace(sources, external_ranges=ranges),
-            previous=applicant.previous,
+            previous=parsed.previous,
         )
         self._ledger.admit(manifest.namespace, manifest.name, plan.backend_set)
         self._allocator.confirm(request.owner, holding)
@@ -185,7 +185,7 @@ class _Planning:
         if unassigned:
             message = f"its {' and '.join(unassigned)} address is not known: add the MaglevPools to the input"
             warnings.append(Problem("NoPool", message))
-        for address in applicant.held:
+        for address in parsed.held:
             if not self._allocator.pools_of([address]):
                 known = first_few(sorted(self._allocator.pools), 3)
                 message = (
@@ -200,24 +200,24 @@ class _Planning:
                 manifest.name,
                 plan.backend_set,
                 manifest,
-                applicant.spec.dns,
-                SourceLists.of(applicant.spec),
+                parsed.spec.dns,
+                SourceLists.of(parsed.spec),
             )
         )
 
-    def _request(self, applicant: _Applicant) -> tuple[Request, list[Family]]:
+    def _request(self, parsed: _ParsedService) -> tuple[Request, list[Family]]:
         """What to ask the allocator, and the families for which there is no pool to ask."""
-        manifest, spec = applicant.manifest, applicant.spec
+        manifest, spec = parsed.manifest, parsed.spec
         services = self._sources[manifest.namespace].services
         families, unassigned = wanted_families(spec, services), []
         if not self._has_pools:
             unnamed = set(families) - set(map(family_of, spec.addresses))
-            addresses = (*spec.addresses, *(each for each in applicant.held if family_of(each) in unnamed))
+            addresses = (*spec.addresses, *(each for each in parsed.held if family_of(each) in unnamed))
             unassigned = sorted(unnamed - set(map(family_of, addresses)))
             spec, families = spec.model_copy(update={"pool": None, "addresses": addresses}), ()
         labels = self._manifests.labels_of_namespace(manifest.namespace)
-        ports = wanted_ports(spec, services, applicant.previous)
-        request = Request(manifest.namespace, manifest.name, spec, families, ports, labels, applicant.held)
+        ports = wanted_ports(spec, services, parsed.previous)
+        request = Request(manifest.namespace, manifest.name, spec, families, ports, labels, parsed.held)
         service = self._load_balancer_of(manifest)
         optional = loadbalancer.optional_families(service.body) if service else ()
         return replace(request, labels=(service or manifest).labels, optional_families=optional), unassigned

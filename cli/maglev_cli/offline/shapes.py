@@ -111,12 +111,12 @@ class Reference(Shape):
     uid: Text = None
 
 
-class Placed(Shape):
+class OnNode(Shape):
     node_name: Text = None
     target_ref: Reference | None = None
 
 
-class Endpoint(Placed):
+class Endpoint(OnNode):
     addresses: tuple[StrictStr, ...]
     conditions: Conditions | None = None
 
@@ -130,7 +130,7 @@ class EndpointSlice(Object):
     endpoints: tuple[Endpoint, ...] = ()
 
 
-class SubsetAddress(Placed):
+class SubsetAddress(OnNode):
     ip: Address
 
 
@@ -150,7 +150,7 @@ class PodStatus(Shape):
 
 
 class PodShape(Object):
-    spec: Placed | None = None
+    spec: OnNode | None = None
     status: PodStatus | None = None
 
 

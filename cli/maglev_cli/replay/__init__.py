@@ -42,17 +42,21 @@ def replay(
     for warning in (*planned.warnings, *ingress.warnings):
         complain("warning", warning)
 
-    fates = ingress.replay(packets)
+    results = ingress.replay(packets)
     if out:
         write_pcap(
             out,
-            [(packet, frame) for packet, fate in zip(packets, fates, strict=True) for frame in fate.frames],
+            [
+                (packet, frame)
+                for packet, result in zip(packets, results, strict=True)
+                for frame in result.frames
+            ],
         )
     if output is not Format.TEXT:
-        print_document({"packets": [fate.document() for fate in fates]}, output)
+        print_document({"packets": [result.document() for result in results]}, output)
         return
     rows = (
-        (number, fate.verdict, endpoint(*fate.backend) if fate.backend else "", fate.reason or "")
-        for number, fate in enumerate(fates, 1)
+        (number, result.verdict, endpoint(*result.backend) if result.backend else "", result.reason or "")
+        for number, result in enumerate(results, 1)
     )
     print_columns(("PACKET", "VERDICT", "BACKEND", "REASON"), rows)

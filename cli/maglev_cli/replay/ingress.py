@@ -32,7 +32,7 @@ _LONGEST_FRAME = 3456
 
 
 @dataclass
-class Fate:
+class PacketResult:
     verdict: str
     reason: str | None = None
     backend: tuple[str, int] | None = None
@@ -66,7 +66,7 @@ class Ingress:
                 for target in frontend.targets:
                     self._backends[key_of(frontend), target.backend.id] = (target.address, target.port)
         self._reassembly = Reassembly(Counter())
-        self._waiting: dict[Origin, list[Fate]] = {}
+        self._waiting: dict[Origin, list[PacketResult]] = {}
 
     def _roster(self, manifests: Manifests, services: Iterable[PlannedService]) -> Roster:
         addresses = {node.name: _addresses_of(node) for node in manifests.of_kind("Node")}
@@ -82,53 +82,53 @@ class Ingress:
             nodes=(_SELF, *(RosterNode(name=name, addresses=each) for name, each in addresses.items()))
         )
 
-    def replay(self, packets: Iterable[Packet]) -> list[Fate]:
+    def replay(self, packets: Iterable[Packet]) -> list[PacketResult]:
         return [self._run(as_ethernet(packet)) for packet in packets]
 
-    def _run(self, frame: bytes) -> Fate:
+    def _run(self, frame: bytes) -> PacketResult:
         if len(frame) < _ETHERNET_BYTES:
-            return Fate("pass", frames=[frame])
+            return PacketResult("pass", frames=[frame])
         self._node.reset_rate_limits()
         verdict = self._node.run(frame[:_LONGEST_FRAME])
         if verdict.packet is None:
-            return Fate("pass", frames=[verdict.frame + frame[_LONGEST_FRAME:]])
+            return PacketResult("pass", frames=[verdict.frame + frame[_LONGEST_FRAME:]])
         if len(frame) > _LONGEST_FRAME:
-            return Fate("drop", "too_long_to_replay")
+            return PacketResult("drop", "too_long_to_replay")
         # The agent's part is played here, and its ring, which nobody reads, fills up.
         if verdict.outcome not in ("agent_fragment", "agent_oversize", "drop_agent_away"):
-            return self._fate_of(verdict)
+            return self._result_of(verdict)
         piece = Piece.read(frame[int(verdict.packet["network"]) :])
         return self._gather(piece) if verdict.packet["fragment"] else self._refeed(piece)
 
-    def _gather(self, piece: Piece) -> Fate:
-        """A fragment shares the fate of its datagram, which is known when the last one arrives."""
-        fate = Fate("drop", "incomplete_datagram")
-        self._waiting.setdefault(piece.origin, []).append(fate)
+    def _gather(self, piece: Piece) -> PacketResult:
+        """A fragment shares the result of its datagram, which is known when the last one arrives."""
+        result = PacketResult("drop", "incomplete_datagram")
+        self._waiting.setdefault(piece.origin, []).append(result)
         if datagram := self._reassembly.add(piece):
             whole = self._refeed(datagram.without_extension_headers())
             for each in self._waiting.pop(piece.origin):
                 each.verdict, each.reason, each.backend = whole.verdict, whole.reason, whole.backend
-            fate.frames = whole.frames
-        return fate
+            result.frames = whole.frames
+        return result
 
-    def _refeed(self, datagram: Piece) -> Fate:
-        fates = []
+    def _refeed(self, datagram: Piece) -> PacketResult:
+        results = []
         self._node.forget_trace()
         for run in refeed(self._node.plane, datagram, OWN_MAC):
-            fates.append(self._fate_of(self._node.verdict_of(run)))
+            results.append(self._result_of(self._node.verdict_of(run)))
             self._node.forget_trace()
-        if not fates:
-            return Fate("drop", "malformed")
-        return replace(fates[0], frames=[frame for fate in fates for frame in fate.frames])
+        if not results:
+            return PacketResult("drop", "malformed")
+        return replace(results[0], frames=[frame for result in results for frame in result.frames])
 
-    def _fate_of(self, verdict: Verdict) -> Fate:
+    def _result_of(self, verdict: Verdict) -> PacketResult:
         kind, _, reason = verdict.outcome.partition("_")
         if verdict.packet is None:
-            return Fate("pass", frames=[verdict.frame])
+            return PacketResult("pass", frames=[verdict.frame])
         if kind in ("drop", "agent"):
-            return Fate("drop", reason)
+            return PacketResult("drop", reason)
         if kind == "reply":
-            return Fate("reply", reason, frames=[verdict.frame])
+            return PacketResult("reply", reason, frames=[verdict.frame])
 
         flow, frame = verdict.packet["flow"], verdict.frame
         dialled = FrontendKey(flow["server"].tobytes(), int(flow["server_port"]), int(flow["protocol"]))
@@ -140,7 +140,7 @@ class Ingress:
             backend = int(self._node.services.targets.records["key"]["backend"][target])
             frame = self._node.plane.programs["maglev_ingress"].run(frame).frame
         address, port = self._backends[frontend, backend]
-        return Fate("forward", backend=(address, port + dialled.port - frontend.port), frames=[frame])
+        return PacketResult("forward", backend=(address, port + dialled.port - frontend.port), frames=[frame])
 
 
 def _addresses_of(node: Manifest) -> tuple[str, ...]:

@@ -3,6 +3,6 @@
 from collections.abc import Sequence
 
 
-def first_few(items: Sequence[object], most: int, separator: str = ", ") -> str:
+def first_few(items: Sequence[object], most: int = 5, separator: str = ", ") -> str:
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return separator.join(map(str, items[:most])) + more

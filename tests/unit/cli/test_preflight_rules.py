@@ -1,6 +1,6 @@
 import pytest
 
-from maglev_cli.live.doctor import obstacles
+from maglev_cli.live.doctor import preflight_rules
 from maglev_cli.live.doctor.links import Link
 from maglev_cli.live.doctor.resources import diagnose_pools
 
@@ -31,7 +31,7 @@ def faults(findings):
 )
 def test_a_node_is_judged_by_its_kernel_driver_and_mtu(kernel, link, found):
     nodes, links = {"a": node(kernel), "b": node()}, {"a": [link], "b": [Link("eth0", 1500, ())]}
-    assert faults(obstacles.of_nodes(nodes, links)) == found
+    assert faults(preflight_rules.check_nodes(nodes, links)) == found
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_a_node_is_judged_by_its_kernel_driver_and_mtu(kernel, link, found):
     ],
 )
 def test_the_pod_network_is_recognised(name, settings, kernel, found):
-    assert faults(obstacles.of_pod_network([daemon(name)], settings, [node(kernel)])) == found
+    assert faults(preflight_rules.check_pod_network([daemon(name)], settings, [node(kernel)])) == found
 
 
 @pytest.mark.parametrize(
@@ -54,12 +54,14 @@ def test_the_pod_network_is_recognised(name, settings, kernel, found):
     [('mode: ""', "ok"), ('mode: "ipvs"', "problem"), ("ipvs:\n  strictARP: true\nmode: ipvs", "ok")],
 )
 def test_ipvs_needs_strict_arp(text, level):
-    assert obstacles.of_kube_proxy({"config.conf": text}).level == level
+    assert preflight_rules.check_kube_proxy({"config.conf": text}).level == level
 
 
 def test_another_balancer_and_a_cloud_are_named():
-    [metallb] = obstacles.of_other_balancers([daemon("speaker", "example/metallb/speaker:v0.14")], {}, [])
-    [azure] = obstacles.of_platform([node(providerID="azure:///machine")], None)
+    [metallb] = preflight_rules.check_other_balancers(
+        [daemon("speaker", "example/metallb/speaker:v0.14")], {}, []
+    )
+    [azure] = preflight_rules.check_platform([node(providerID="azure:///machine")], None)
     assert "MetalLB" in metallb.message and "GREInUDP" in azure.message
 
 

@@ -5,7 +5,7 @@ from http import HTTPStatus
 from maglev.protocol.inspection import Checkup, CheckupQuestion
 from maglev.protocol.roster import ROSTER_CONFIG_MAP, ROSTER_KEY, Roster
 from maglev_cli.live.cluster import LiveCluster
-from maglev_cli.live.doctor.findings import Finding, conclude, warning
+from maglev_cli.live.doctor.findings import Finding, print_findings, warning
 from maglev_cli.live.doctor.nodes import diagnose, diagnose_operator
 from maglev_cli.live.doctor.resources import diagnose_pools, diagnose_services
 from maglev_cli.live.doctor.service_lb import NAME_LABEL, diagnose_service_lb
@@ -62,7 +62,9 @@ async def show_findings(
         findings += await diagnose_zones(await every(ZONES), resolver)
         if daemons := await every(DAEMON_SETS, labels=NAME_LABEL):
             findings += diagnose_service_lb(daemons, await every(SERVICES, fields="spec.type=LoadBalancer"))
-    conclude([*findings, *diagnose(answers.by_node, answers.failures, cluster.system_namespace)], output)
+    print_findings(
+        [*findings, *diagnose(answers.by_node, answers.failures, cluster.system_namespace)], output
+    )
 
 
 def _left_out(node: str) -> Finding:

@@ -13,8 +13,8 @@ import dns.resolver
 
 from maglev.api.zone import ZoneSpec
 from maglev.base.addresses import is_ipv6
+from maglev.base.listing import first_few
 from maglev_cli.live.doctor.findings import Finding, fault, ok, warning
-from maglev_cli.live.units import some
 
 TIMEOUT_SECONDS = 3
 _MOST_PARENT_SERVERS = 3
@@ -81,10 +81,10 @@ def _compare(zone: ZoneSpec, parent: str, given: dict[str, set[str]]) -> Iterato
     if not given:
         yield fault("delegation", f"{parent} does not delegate {zone.domain}", advice)
     elif missing:
-        names = some([site.name for site in missing])
+        names = first_few([site.name for site in missing])
         yield warning("delegation", f"that of {zone.domain} lacks addresses of {names}", advice)
     elif not stray:
         yield ok("delegation", f"{parent} delegates {zone.domain} to every site")
     if stray:
-        message = f"{zone.domain} is delegated to {some(stray)}, which is no site's name server"
+        message = f"{zone.domain} is delegated to {first_few(stray)}, which is no site's name server"
         yield fault("delegation", message, f"remove that from the zone {parent}")

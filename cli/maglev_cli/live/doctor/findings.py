@@ -41,12 +41,12 @@ def warning(check: str, message: str, advice: str) -> Finding:
     return fault(check, message, advice, Level.WARNING)
 
 
-def conclude(findings: Sequence[Finding], output: Format) -> None:
+def print_findings(findings: Sequence[Finding], output: Format) -> None:
     """Prints them, the cluster's first, and exits with 1 if one is a problem."""
     findings = sorted(findings, key=lambda finding: finding.node or "")
     counts = Counter(finding.level for finding in findings)
     if output is Format.TEXT:
-        _print(findings)
+        _print_text(findings)
         print(f"Problems: {counts[Level.PROBLEM]}. Warnings: {counts[Level.WARNING]}.")
     else:
         print_document({"findings": [each.model_dump(mode="json") for each in findings]}, output)
@@ -54,7 +54,7 @@ def conclude(findings: Sequence[Finding], output: Format) -> None:
         raise typer.Exit(1)
 
 
-def _print(findings: Sequence[Finding]) -> None:
+def _print_text(findings: Sequence[Finding]) -> None:
     for node, own in itertools.groupby(findings, lambda finding: finding.node):
         typer.secho(node or "cluster", bold=True)
         for finding in own:

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from maglev.api.status import SessionState
+from maglev.base.listing import first_few
 from maglev.protocol.inspection import Checkup, Path, Trial
 from maglev_cli.live.doctor.findings import Finding, Level, fault, ok, warning
 from maglev_cli.live.doctor.queues import check_queues
-from maglev_cli.live.units import some
 from maglev_kube.resources import Object
 
 STALE_SECONDS = 60
@@ -33,7 +33,7 @@ def diagnose(checkups: Mapping[str, Checkup], failures: Mapping[str, str], names
     findings = []
     if len(versions := sorted({each.report.version for each in checkups.values()})) > 1:
         advice = f"let `kubectl -n {namespace} rollout status daemonset/maglev-agent` finish"
-        findings.append(fault("versions", f"agents run {some(versions)}", advice, Level.WARNING))
+        findings.append(fault("versions", f"agents run {first_few(versions)}", advice, Level.WARNING))
     # A node without the program answers no probe, and its own finding says why.
     detached = {
         node for node, each in checkups.items() if not any(one.mode for one in each.report.attachments)
@@ -130,7 +130,7 @@ def _check_mtu(checkup: Checkup, paths: Sequence[Path], usual: int) -> Iterator[
     own = _tunnel_mtu(checkup)
     narrow = [path for path in paths if path.mtu and path.largest and path.largest < path.mtu]
     if narrow:
-        sizes = some([f"{path.node} ({path.largest} of {path.mtu} bytes pass)" for path in narrow])
+        sizes = first_few([f"{path.node} ({path.largest} of {path.mtu} bytes pass)" for path in narrow])
         used = checkup.report.path_mtu
         fits = used is not None and all(used <= (path.largest or 0) for path in narrow)
         effect = f"the tunnel is kept to {used}" if fits else "uploads stall"
@@ -156,7 +156,7 @@ def _check_neighbours(paths: Sequence[Path]) -> Iterator[Finding]:
     if unknown := [f"{path.node} ({path.address})" for path in paths if path.mtu is None]:
         yield fault(
             "neighbours",
-            f"no next hop is known for {some(unknown)}",
+            f"no next hop is known for {first_few(unknown)}",
             "check `ip route get ADDRESS` and `ip neighbour` here: it must lead out of an uplink",
         )
     elif paths:
@@ -173,26 +173,26 @@ def _check_tunnel(checkup: Checkup, paths: Sequence[Path]) -> Iterator[Finding]:
         faults.append(
             fault(
                 "tunnel",
-                f"a GRE packet to {some(no_gre)} gets no answer",
+                f"a GRE packet to {first_few(no_gre)} gets no answer",
                 f"allow IP protocol 47 between all nodes, in both directions{other_way}",
                 Level.WARNING if only_gre_fails and not checkup.uses_gre else Level.PROBLEM,
             )
         )
     if no_udp and checkup.uses_gre_in_udp:
-        message = f"a GRE-in-UDP packet to {some(no_udp)} gets no answer"
+        message = f"a GRE-in-UDP packet to {first_few(no_udp)} gets no answer"
         faults.append(fault("tunnel", message, "allow UDP port 4754 between all nodes, in both directions"))
     if closed := [path.node for path in paths if not path.agent_port_open]:
         faults.append(
             fault(
                 "claims",
-                f"the agent of {some(closed)} cannot be reached, so flows cannot be claimed there",
+                f"the agent of {first_few(closed)} cannot be reached, so flows cannot be claimed there",
                 f"check that it runs, and allow TCP and UDP port {checkup.agent_port} between all nodes",
             )
         )
     yield from faults
     if paths and not any(each.check == "tunnel" for each in faults):
         kinds = "GRE packets" if no_udp else "GRE and GRE-in-UDP packets"
-        yield ok("tunnel", f"{kinds} came back from {some([path.node for path in paths])}")
+        yield ok("tunnel", f"{kinds} came back from {first_few([path.node for path in paths])}")
 
 
 def _check_trial(trial: Trial) -> Finding:

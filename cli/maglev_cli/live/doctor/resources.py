@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence, Set
 from maglev.api.pool import AnnouncementType, PoolSpec
 from maglev.api.status import ConditionType, ServiceStatus
 from maglev.base.addresses import AddressRange
+from maglev.base.listing import first_few
 from maglev.base.problems import Refused
 from maglev.planner.pools import Pools, warnings_of
 from maglev_cli.live.doctor.findings import Finding, Level, fault, ok, warning
-from maglev_cli.live.units import some
 from maglev_kube.resources import Object, key_of
 
 # With these, a service is announced and its clients fail. Any other reason may be its owner's intention.
@@ -44,14 +44,14 @@ def diagnose_pools(objects: Sequence[Object], subnets: Set[str]) -> Iterator[Fin
             yield warning(
                 "pools",
                 f"the pool {name} has no announcements",
-                f"the network must route {some(list(pool.addresses))} to the nodes, unless it gets some",
+                f"the network must route {first_few(list(pool.addresses))} to the nodes, unless it gets some",
             )
         elif kinds == {AnnouncementType.L2} and outside:
             yield warning(
                 "pools",
-                f"the layer 2 pool {name} has {some(outside)}, outside the nodes' subnets",
+                f"the layer 2 pool {name} has {first_few(outside)}, outside the nodes' subnets",
                 "the router must have that range on the nodes' link; or take addresses of "
-                + some(sorted(subnets)),
+                + first_few(sorted(subnets)),
             )
         else:
             yield ok("pools", f"the pool {name} is announced by {' and '.join(sorted(kinds))}")

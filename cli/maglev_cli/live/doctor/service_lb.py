@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+from maglev.base.listing import first_few
 from maglev.planner.loadbalancer import PREFIX, is_ours
 from maglev_cli.live.doctor.findings import Finding, fault, warning
-from maglev_cli.live.units import some
 from maglev_kube.resources import Object, key_of
 
 # On the DaemonSet that it makes for each Service with no class.
@@ -19,11 +19,11 @@ def diagnose_service_lb(daemons: Sequence[Object], services: Sequence[Object]) -
     taken = {f"{each.get(_NAMESPACE_LABEL)}/{each[NAME_LABEL]}" for each in labels}
     ours = {key_of(each) for each in services if _is_served(each)}
     if both := sorted(ours & taken):
-        message = f"k3s's ServiceLB and Maglev both write the status of {some(both)}"
+        message = f"k3s's ServiceLB and Maglev both write the status of {first_few(both)}"
         yield fault("balancers", message, f"{CURE}, or annotate each with {PREFIX}enabled=false")
     # It heeds a Service's class when it makes pods, but not when it writes the status.
     if others := sorted(ours - taken):
-        message = f"k3s's ServiceLB may clear the address of {some(others)} whenever endpoints change"
+        message = f"k3s's ServiceLB may clear the address of {first_few(others)} whenever endpoints change"
         yield warning("balancers", message, CURE)
 
 

@@ -10,12 +10,12 @@ from rich.live import Live
 
 from maglev.api.backendset import BackendSet
 from maglev.api.status import ServiceStatus
+from maglev.base.listing import first_few
 from maglev.protocol.inspection import Traffic, TrafficQuestion
 from maglev_cli.live.cluster import AgentsUnavailableError, LiveCluster, holders_of
 from maglev_cli.live.status.freshness import why_stale
 from maglev_cli.live.status.view import BackendRow, Listing, Overview, ZoneOverview, draw_list, draw_service
 from maglev_cli.live.unclaimed import find_unclaimed
-from maglev_cli.live.units import some
 from maglev_cli.output import Format, print_document
 from maglev_kube.api import ApiError, Selection
 from maglev_kube.resources import MAGLEV_SERVICES, ZONES, Object
@@ -129,13 +129,13 @@ async def _read_service(cluster: LiveCluster, name: str, stale: str | None) -> O
     question = TrafficQuestion(service=f"{cluster.namespace}/{name}")
     try:
         answers = await cluster.ask(question, Traffic, holders_of(backend_set))
-        obstacle = f"no answer from {some(list(answers.failures))}" if answers.failures else None
+        failure = f"no answer from {first_few(list(answers.failures))}" if answers.failures else None
     except AgentsUnavailableError as error:
-        obstacle = error.args[0]
+        failure = error.args[0]
     else:
         # A partial count would mislead.
-        rows = rows if obstacle else with_live_figures(rows, backend_set, answers.by_node.values())
-    note = obstacle and f"Counts are from the last status, without rates: {obstacle}."
+        rows = rows if failure else with_live_figures(rows, backend_set, answers.by_node.values())
+    note = failure and f"Counts are from the last status, without rates: {failure}."
     return overview.model_copy(
         update={
             "ports": tuple(each.label for each in backend_set.ports),

@@ -9,8 +9,9 @@ from rich.text import Text
 from maglev.api.backendset import BackendState
 from maglev.api.options import Algorithm, Forwarding
 from maglev.api.status import Condition, ConditionType, NameStatus, ServiceStatus, ZoneStatus
+from maglev.base.listing import first_few
 from maglev.base.wire import WireModel
-from maglev_cli.live.units import quantity, some
+from maglev_cli.live.units import quantity
 from maglev_cli.output import printable
 
 BAR_WIDTH = 10
@@ -83,7 +84,7 @@ def draw_list(listing: Listing, with_namespaces: bool) -> RenderableType:
         status = each.status
         table.add_row(
             f"{each.namespace}/{each.name}" if with_namespaces else each.name,
-            some(list(status.addresses), 2) or "-",
+            first_few(list(status.addresses), 2) or "-",
             _state(each),
             each.condition(ConditionType.ANNOUNCED).reason,
             status.nodes.summary or "-",
@@ -116,7 +117,7 @@ def draw_service(service: Overview) -> RenderableType:
     status, announced = service.status, service.condition(ConditionType.ANNOUNCED)
     facts = {
         "Addresses": ", ".join(status.addresses) or "none",
-        "Ports": some(list(service.ports), 12),
+        "Ports": first_few(list(service.ports), 12),
         "Announced": announced.message or announced.reason,
         "DNS": _name(status.dns) if status.dns else "",
         "Nodes": f"{status.nodes.programmed} of {status.nodes.wanted} forward by the same, newest tables",

@@ -4,11 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
+from maglev.base.listing import first_few
 from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, current_addresses, is_ours
 from maglev_cli.live.doctor import service_lb
 from maglev_cli.live.doctor.findings import Finding, fault, ok, warning
 from maglev_cli.live.doctor.links import Link
-from maglev_cli.live.units import some
 from maglev_kube.resources import Object, key_of
 
 OLDEST_KUBERNETES, OLDEST_KERNEL = (1, 31), (6, 1)
@@ -56,14 +56,14 @@ def is_linux(node: Object) -> bool:
     return _info(node).get("operatingSystem") == "linux"
 
 
-def of_version(version: Object) -> Finding:
+def check_version(version: Object) -> Finding:
     text = f"Kubernetes {version['gitVersion']}"
     if _numbers(version["gitVersion"]) < OLDEST_KUBERNETES:
         return fault("kubernetes", f"{text} is too old", "upgrade to 1.31 or later")
     return ok("kubernetes", text)
 
 
-def of_pod_network(
+def check_pod_network(
     daemons: Sequence[Object], cilium: Mapping[str, str], nodes: Sequence[Object]
 ) -> Iterator[Finding]:
     names = [each["metadata"]["name"] for each in daemons]
@@ -85,7 +85,7 @@ def of_pod_network(
         yield warning("cni", "OVN-Kubernetes bypasses the node's routing by default", advice)
 
 
-def of_kube_proxy(settings: Mapping[str, str]) -> Finding:
+def check_kube_proxy(settings: Mapping[str, str]) -> Finding:
     text = "\n".join(settings.values())
     if not text:
         advice = "if it runs in IPVS mode, layer 2 pools need its strictARP"
@@ -98,7 +98,7 @@ def of_kube_proxy(settings: Mapping[str, str]) -> Finding:
     return ok("kube-proxy", f"{mode} mode")
 
 
-def of_other_balancers(
+def check_other_balancers(
     daemons: Sequence[Object], cilium: Mapping[str, str], services: Sequence[Object]
 ) -> Iterator[Finding]:
     images = [
@@ -117,12 +117,12 @@ def of_other_balancers(
         advice = (
             f"leave operator.defaultLoadBalancer off, and give our Services the class {LOAD_BALANCER_CLASS}"
         )
-        yield warning("balancers", f"another load balancer serves {some(served)}", advice)
+        yield warning("balancers", f"another load balancer serves {first_few(served)}", advice)
     elif not found:
         yield ok("balancers", "no other load balancer is in sight")
 
 
-def of_platform(nodes: Sequence[Object], namespace: Object | None) -> Iterator[Finding]:
+def check_platform(nodes: Sequence[Object], namespace: Object | None) -> Iterator[Finding]:
     label = "pod-security.kubernetes.io/enforce"
     level = (namespace["metadata"].get("labels") or {}).get(label) if namespace else None
     if level not in (None, "privileged"):
@@ -134,12 +134,12 @@ def of_platform(nodes: Sequence[Object], namespace: Object | None) -> Iterator[F
         yield warning("platform", f"{cloud}'s network has no layer 2, checks sources{more}", advice)
 
 
-def of_nodes(nodes: Mapping[str, Object], links: Mapping[str, list[Link] | str]) -> Iterator[Finding]:
+def check_nodes(nodes: Mapping[str, Object], links: Mapping[str, list[Link] | str]) -> Iterator[Finding]:
     """`links` has those of each node that was asked, or why they are not known."""
     mtus = Counter(link.mtu for each in links.values() if not isinstance(each, str) for link in each)
     usual = max(mtus, key=lambda mtu: (mtus[mtu], mtu), default=0)
     for name, node in nodes.items():
-        own, read = [_of_system(node)], links.get(name)
+        own, read = [_check_system(node)], links.get(name)
         if isinstance(read, str):
             own.append(
                 warning("driver", f"its links are not checked: {read}", "check --image, and your rights")
@@ -147,11 +147,11 @@ def of_nodes(nodes: Mapping[str, Object], links: Mapping[str, list[Link] | str])
         elif read == []:
             own.append(warning("driver", "it has no default route", "name its uplinks in agent.interfaces"))
         else:
-            own += [each for link in read or () for each in (_of_driver(link), _of_mtu(link, usual))]
+            own += [each for link in read or () for each in (_check_driver(link), _check_mtu(link, usual))]
         yield from (finding.model_copy(update={"node": name}) for finding in own)
 
 
-def _of_system(node: Object) -> Finding:
+def _check_system(node: Object) -> Finding:
     kernel, architecture = _info(node).get("kernelVersion", ""), _info(node).get("architecture")
     if not is_linux(node) or architecture not in ARCHITECTURES:
         advice = "keep backends off it, and the agent too, with agent.nodeSelector"
@@ -165,8 +165,8 @@ def _of_system(node: Object) -> Finding:
     return fault("kernel", f"Linux {kernel} is too old", "upgrade to 6.1 or later")
 
 
-def _of_driver(link: Link) -> Finding:
-    named = f"{link.name} ({some(list(link.drivers)) or 'virtual'})"
+def _check_driver(link: Link) -> Finding:
+    named = f"{link.name} ({first_few(list(link.drivers)) or 'virtual'})"
     if not link.drivers or not set(link.drivers) <= set(_WITH_XDP):
         return ok("driver", f"{named} will probably serve in tc mode")
     if link.drivers == ("virtio_net",):
@@ -175,7 +175,7 @@ def _of_driver(link: Link) -> Finding:
     return warning("driver", f"{named} has native XDP, and may drop its link at the first attach", advice)
 
 
-def _of_mtu(link: Link, usual: int) -> Finding:
+def _check_mtu(link: Link, usual: int) -> Finding:
     text = f"{link.mtu} on {link.name}"
     if link.mtu < SMALLEST_MTU:
         return fault(
