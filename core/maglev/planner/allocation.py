@@ -89,6 +89,7 @@ class Allocator:
         self._holdings: dict[str, set[Holding]] = {}
         self._owners: dict[str, set[str]] = {}
         self._owners_in: dict[str, set[str]] = {}
+        self._owners_with_key: dict[str | None, set[str]] = {}
         # The held addresses as numbers, in order.
         self._taken: dict[Family, list[int]] = {family: [] for family in Family}
         # By number, each as it is written and as it is parsed.
@@ -171,7 +172,8 @@ class Allocator:
         yield from request.former_addresses
         if key := request.spec.sharing_key:
             pools = set(self._pools_to_assign_from(request))
-            for owner in sorted(self._holdings, key=lambda each: (not request.is_beside(each), each)):
+            sharers = self._owners_with_key.get(key, ())
+            for owner in sorted(sharers, key=lambda each: (not request.is_beside(each), each)):
                 shared = (a for h in self._holdings[owner] if h.sharing_key == key for a in h.addresses)
                 yield from (a for a in sorted(shared) if not pools.isdisjoint(self.pools_of([a])))
 
@@ -266,7 +268,7 @@ class Allocator:
 
     def _pools_to_assign_from(self, request: Request) -> Iterator[str]:
         named = request.spec.pool
-        names = [named] if named else self.pools.automatic(request.namespace_labels)
+        names = [named] if named else self.pools.automatic(request.namespace_labels, request.labels)
         return (name for name in names if name in self.pools and not self._closure(request, name))
 
     def _closure(self, request: Request, name: str) -> Problem | None:
@@ -315,6 +317,12 @@ class Allocator:
                         self._held[family][number],
                         self._taken[family][bisect_left(self._taken[family], number)],
                     )
+        for key in {each.sharing_key for each in self._holdings.get(owner, ())}:
+            self._owners_with_key[key].remove(owner)
+            if not self._owners_with_key[key]:
+                del self._owners_with_key[key]
+        for each in holdings:
+            self._owners_with_key.setdefault(each.sharing_key, set()).add(owner)
         self._holdings[owner] = holdings
         for address in self._held_by(owner):
             if address not in self._owners:

@@ -4,6 +4,7 @@ import heapq
 from collections import UserDict, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import IPv4Network, IPv6Network
+from itertools import product
 from operator import itemgetter
 
 from maglev.api.options import DeliveryMode
@@ -16,9 +17,12 @@ from maglev.base.spans import Span, SpanTree, merged
 # For one pool. Else a range that is copied into every pool would give a warning for each pair of them.
 _MOST_OVERLAPS_TOLD = 10
 
+# "namespace" or "service", and the key and value of one of its labels.
+_Label = tuple[str, tuple[str, str]]
+
 
 class Pools(UserDict[str, PoolSpec]):
-    """Pools by name, which can also be looked up by address and by namespace."""
+    """Pools by name, which can also be looked up by address and by label."""
 
     _built: "_Index | None" = None
 
@@ -38,10 +42,14 @@ class Pools(UserDict[str, PoolSpec]):
         tree = self._index.ranges.get(span.family)
         return tree.overlapping(int(span.first), int(span.last)) if tree else iter(())
 
-    def automatic(self, namespace_labels: Mapping[str, str]) -> Iterator[str]:
-        """Those with autoAssign whose namespaceSelector may match, in the order of assignment."""
-        lists = (self._index.automatic.get(label, ()) for label in (None, *namespace_labels.items()))
-        return (name for _, name in heapq.merge(*lists))
+    def automatic(self, of_namespace: Mapping[str, str], of_service: Mapping[str, str]) -> Iterator[str]:
+        """Those with autoAssign whose selectors may match these labels, in the order of assignment."""
+        keys = (
+            None,
+            *product(["namespace"], of_namespace.items()),
+            *product(["service"], of_service.items()),
+        )
+        return (name for _, name in heapq.merge(*(self._index.automatic.get(key, ()) for key in keys)))
 
     @property
     def _index(self) -> "_Index":
@@ -51,17 +59,24 @@ class Pools(UserDict[str, PoolSpec]):
 
 class _Index:
     def __init__(self, pools: Mapping[str, PoolSpec]) -> None:
-        # Each pool's rank and name, under the labels of which a namespace needs one, or else under None.
-        self.automatic: dict[tuple[str, str] | None, list[tuple[int, str]]] = defaultdict(list)
+        # Each pool's rank and name, under the labels of which a service needs one, or else under None.
+        self.automatic: dict[_Label | None, list[tuple[int, str]]] = defaultdict(list)
         entries: dict[Family, list[tuple[Span, tuple[str, AddressRange]]]] = defaultdict(list)
         in_order = sorted(pools, key=lambda name: (pools[name].priority is None, pools[name].priority, name))
         for rank, name in enumerate(in_order):
             for span in pools[name].ranges:
                 entries[span.family].append(((int(span.first), int(span.last)), (name, span)))
             if pools[name].auto_assign:
-                for label in pools[name].namespace_selector.needed_labels() or (None,):
+                for label in _needed_labels(pools[name]) or (None,):
                     self.automatic[label].append((rank, name))
         self.ranges = {family: SpanTree(sorted(each, key=itemgetter(0))) for family, each in entries.items()}
+
+
+def _needed_labels(pool: PoolSpec) -> list[_Label]:
+    of_service = pool.service_selector.needed_labels() if pool.service_selector else ()
+    return [*product(["service"], of_service)] or [
+        *product(["namespace"], pool.namespace_selector.needed_labels())
+    ]
 
 
 def lies_in(address: Address, pool: PoolSpec) -> bool:

@@ -44,11 +44,11 @@ def pool(n, **spec):
     return resource("MaglevPool", f"p{n}", spec={"addresses": [f"10.0.{n}.0/24"]} | spec)
 
 
-def balancer(n, annotations=None, **spec):
+def balancer(n, annotations=None, labels=None, **spec):
     service = resource(
         "Service", "web", f"n{n}", spec={"type": "LoadBalancer", "ports": [{"port": 80}]} | spec
     )
-    service["metadata"]["annotations"] = annotations or {}
+    service["metadata"] |= {"annotations": annotations, "labels": labels}
     return service
 
 
@@ -63,6 +63,13 @@ ESTATES = {
     "of a namespace": (
         "plan",
         lambda n: [pool(n, namespaceSelector=others.in_namespaces(f"n{n}")), balancer(n)],
+    ),
+    "of a service that could share": (
+        "plan",
+        lambda n: [
+            pool(n, serviceSelector=others.labelled(app=f"a{n}")),
+            balancer(n, {"maglev.lb/sharingKey": f"k{n}"}, labels={"app": f"a{n}"}),
+        ],
     ),
     "all alike": ("plan", lambda n: [pool(n, addresses=["10.0.0.0/24"])]),
     "inside one other": ("plan", lambda n: [pool(n) if n else pool(n, addresses=["10.0.0.0/8"])]),
