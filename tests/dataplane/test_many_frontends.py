@@ -10,7 +10,7 @@ from maglev.api.backendset import Port
 from maglev.api.limits import MAX_BACKENDS_PER_SERVICE, MAX_FRONTENDS, MAX_TABLE_SIZE
 from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane.plane import NoRoomError
-from maglev_agent.services.entries import arena
+from maglev_agent.dataplane.tables import arena
 from tests.dataplane.cluster import pod
 from tests.dataplane.packets import frame, tcp
 from tests.dataplane.paths import GENERAL

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from maglev.tables import build_frontends
+from maglev_agent.dataplane.tables import arena
 from maglev_agent.dataplane.tables.packing import pack, unpack
-from maglev_agent.services.entries import arena
 from tests.dataplane.cluster import backend_set, pod
 from tests.dataplane.paths import GENERAL, only
 from tests.dataplane.test_balancing import chosen, syns

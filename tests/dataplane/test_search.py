@@ -6,7 +6,7 @@ import pytest
 
 from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C
-from maglev_agent.services.entries import arena
+from maglev_agent.dataplane.tables import arena
 from tests.dataplane.cluster import NAMES, Cluster, backend_set, flow_key, pod
 from tests.dataplane.packets import answer, tcp, udp
 from tests.dataplane.paths import GENERAL, only
