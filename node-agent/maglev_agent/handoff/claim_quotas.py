@@ -7,7 +7,7 @@ import numpy as np
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import Records
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.shares import share_of
+from maglev_agent.dataplane.tables.shares import share_of
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 

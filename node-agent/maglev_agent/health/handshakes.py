@@ -19,8 +19,8 @@ from maglev.protocol.report import HandshakeFault, Handshakes
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.plane import DataPlane
-from maglev_agent.dataplane.shares import share_of
 from maglev_agent.dataplane.tables.frontends import Frontends
+from maglev_agent.dataplane.tables.shares import share_of
 from maglev_agent.dataplane.tables.targets import Targets
 from maglev_agent.health.sockets import SocketLimit
 
