@@ -1,7 +1,6 @@
 {{- if .Values.site }}
-{{- /* After `helm upgrade --reuse-values` from a release without a name server, the section is missing. */}}
-{{- $dns := required "`dns` is missing from the values: upgrade with --reset-then-reuse-values" .Values.dns }}
-{{- $geo := required "`dns.geoDatabase` is missing from the values: upgrade with --reset-then-reuse-values" $dns.geoDatabase -}}
+{{- $dns := .Values.dns }}
+{{- $geo := $dns.geoDatabase -}}
 apiVersion: v1
 kind: ServiceAccount
 metadata:

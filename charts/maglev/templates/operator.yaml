@@ -39,7 +39,7 @@ spec:
               "IGNORE_EXCLUDE_LABEL" $operator.ignoreExcludeLabel
             ) | trim | nindent 12 }}
             {{- if .Values.site }}
-            {{- include "maglev.env" (dict "SITE" .Values.site "DNS_REPLICAS" (.Values.dns).replicas) | trim | nindent 12 }}
+            {{- include "maglev.env" (dict "SITE" .Values.site "DNS_REPLICAS" .Values.dns.replicas) | trim | nindent 12 }}
             {{- end }}
             {{- with $operator.extraEnv }}
             {{- toYaml . | nindent 12 }}
