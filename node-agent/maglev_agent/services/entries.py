@@ -64,15 +64,8 @@ class TargetEntry:
     port: int
     # Where it runs: here, or with NAT forwarding anywhere. An outside host counts as here.
     node: int
-
-    @property
-    def is_local_pod(self) -> bool:
-        return self.backend.node is not None and self.node == C.THIS_NODE
-
-    @property
-    def takes_new_flows(self) -> bool:
-        # A node with older tables may choose a pod that is leaving, and one with newer a Warming one.
-        return self.backend.state in (BackendState.ACTIVE, BackendState.WARMING)
+    is_local_pod: bool
+    takes_new_flows: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,9 +96,7 @@ def entries_of(service_key: str, spec: BackendSet, numbers: NodeNumbers) -> Serv
         figures = figures_of(spec, frontend, counts, 1.0 if tracks_all else _tracked_share(table))
         frontends.append(FrontendEntry(key, record, table, figures))
         targets += [
-            TargetEntry(
-                key, each.backend, each.address, each.port, node if each.backend.node else C.THIS_NODE
-            )
+            _target_of(key, each, node)
             for each, node, holder in zip(frontend.targets, nodes, holders, strict=True)
             if holder == C.THIS_NODE
         ]
@@ -126,6 +117,20 @@ def _node_of(target: Target, numbers: NodeNumbers) -> int:
     if target.backend.node is None:
         return numbers.outside_hosts.get(target.address, NO_NODE)
     return numbers.nodes.get(target.backend.node, NO_NODE)
+
+
+def _target_of(frontend: FrontendKey, target: Target, node: int) -> TargetEntry:
+    backend = target.backend
+    return TargetEntry(
+        frontend,
+        backend,
+        target.address,
+        target.port,
+        node=node if backend.node else C.THIS_NODE,
+        is_local_pod=backend.node is not None and node == C.THIS_NODE,
+        # A node with older tables may choose a pod that is leaving, and one with newer a Warming one.
+        takes_new_flows=backend.state in (BackendState.ACTIVE, BackendState.WARMING),
+    )
 
 
 def _tracks_all(spec: BackendSet) -> bool:
