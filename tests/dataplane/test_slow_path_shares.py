@@ -59,7 +59,7 @@ def test_a_flood_of_unknown_flows_leaves_the_others_their_searches():
     cluster.deliver_claims("bc")
     for node in nodes:
         node.programmer.tidy()
-        node.standing.use_laggards({"a"})
+        node.settling.use_laggards({"a"})
         for key in node.plane.maps["referrals"].all_keys():
             node.plane.maps["referrals"].discard(key)
 

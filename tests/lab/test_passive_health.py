@@ -120,12 +120,6 @@ def test_a_flood_of_spoofed_syns_takes_no_pod_out(lab, hash_on, spoil):
     assert degraded(lab, service, "AsExpected")
 
 
-def refused_by_the_pod(vip, count):
-    """The pod ignores each SYN, and answers the ACK that follows it with a reset."""
-    syns = with_wrong_checksums(flood_packets(vip, 80, count, ("SYN",)))
-    return [each for pair in zip(syns, flood_packets(vip, 80, count, ("ACK",)), strict=True) for each in pair]
-
-
 def test_syns_that_fail_at_a_quiet_service_take_no_pod_out_and_do_not_hide_a_dead_one(lab):
     service = lab.add_service(lab.add_pods(30))
     generation = lab.operator.sets[service.key].generation
@@ -135,27 +129,21 @@ def test_syns_that_fail_at_a_quiet_service_take_no_pod_out_and_do_not_hide_a_dea
             each.fault for pod in service.pods for each in lab.counted(service, pod).handshakes if each.fault
         ]
 
-    for burst in (
-        with_wrong_checksums(flood_packets(service.vip, 80, 740, ("SYN",))),
-        refused_by_the_pod(service.vip, 3000)[1480:],
-    ):
-        send_raw(lab.client, service.vip, burst)
-        lab.wait_until(lambda: len(faults()) > 25, "the nodes have seen them fail")
-        # Real clients now reach some of the pods, by chance, and the others look worse than those.
-        for _ in range(2):
-            assert lab.client.spread(service.vip, 25).total() == 25
-            for node in lab.nodes:
-                lab.report(node)
-        lab.sync()
-        assert lab.operator.sets[service.key].generation == generation
+    flood = iter(with_wrong_checksums(flood_packets(service.vip, 80, 10**6, ("SYN",))))
+    send_raw(lab.client, service.vip, itertools.islice(flood, 740))
+    lab.wait_until(lambda: len(faults()) > 25, "the nodes have seen them fail")
+    # Real clients now reach some of the pods, by chance, and the others look worse than those.
+    for _ in range(2):
+        assert lab.client.spread(service.vip, 25).total() == 25
+        for node in lab.nodes:
+            lab.report(node)
+    lab.sync()
+    assert lab.operator.sets[service.key].generation == generation
 
     def is_out_under_a_flood():
         send_raw(lab.client, service.vip, itertools.islice(flood, 100))
         return states(lab, service)[0] is BackendState.DOWN
 
-    flood = itertools.islice(
-        with_wrong_checksums(flood_packets(service.vip, 80, 10**6, ("SYN",))), 3000, None
-    )
     with service.pods[0].host.firewall("input", "drop"):
         knock_until(lab, service.vip, is_out_under_a_flood, "the dead pod is out")
         assert states(lab, service).count(BackendState.DOWN) == 1

@@ -118,7 +118,7 @@ class Outliers:
                 continue
             elif answered >= max(LEAST_ANSWERED, LEAST_SUCCESS * (answered + failed)):
                 name = backend.pod or backend.addresses[0]
-                message = f"{name} stays in service, since it answers its node, although {cause}"
+                message = f"{name} stays in service, although {cause}"
                 failing.setdefault(frontend, Problem("BackendFailing", message))
             elif all_fail and now >= suspicion.since + ALL_FAIL_SECONDS:
                 reason = "HandshakesRefused" if fault is HandshakeFault.REFUSED else "HandshakesLost"
