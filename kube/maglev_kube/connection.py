@@ -82,10 +82,7 @@ class Access:
 
 
 def open_session(
-    access: Access,
-    *middlewares: aiohttp.ClientMiddlewareType,
-    proxy: str | None = None,
-    response_class: type[aiohttp.ClientResponse] = aiohttp.ClientResponse,
+    access: Access, *middlewares: aiohttp.ClientMiddlewareType, proxy: str | None = None
 ) -> aiohttp.ClientSession:
     options: dict[str, Any] = {"ssl": access.tls(), "limit": 0}
     connector: aiohttp.TCPConnector
@@ -101,7 +98,6 @@ def open_session(
         headers={"User-Agent": "maglev"},
         middlewares=(access.authenticate, *middlewares),
         proxy=proxy,
-        response_class=response_class,
     )
 
 

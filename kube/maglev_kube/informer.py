@@ -40,9 +40,9 @@ class Informer(Store[T]):
         while True:
             started = time.monotonic()
             try:
-                await self._watch(self._version or await self._list())
+                await self._watch(self._version or await self.relist())
             except ApiError as error:
-                self._note_failure(error)
+                self.note_failure(error)
             if time.monotonic() - started > LONGEST_RETRY_SECONDS:
                 delay = FIRST_RETRY_SECONDS
                 if self.error is None:
@@ -51,7 +51,7 @@ class Informer(Store[T]):
             await asyncio.sleep(delay * random.uniform(0.5, 1))
             delay = min(2 * delay, LONGEST_RETRY_SECONDS)
 
-    def _note_failure(self, error: ApiError) -> None:
+    def note_failure(self, error: ApiError) -> None:
         # A server that was away may have been restored. A watch would not tell what that undid.
         if error.status != HTTPStatus.TOO_MANY_REQUESTS:
             self._version = None
@@ -61,7 +61,8 @@ class Informer(Store[T]):
         self._lost_at = self._lost_at or time.monotonic()
         self.error = str(error)
 
-    async def _list(self) -> str:
+    async def relist(self) -> str:
+        """Replaces the items. Returns the version to watch from."""
         listed: dict[str, T | None] = {}
         version = ""
         async for page in self._api.pages(self._selection):

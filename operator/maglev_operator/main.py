@@ -66,7 +66,7 @@ async def _operate(settings: OperatorSettings) -> None:
         stop = asyncio.Event()
         async with serving(settings, cluster.is_synced):
             await kopf.operator(
-                registry=make_registry(api, cluster.mirrors, reconcilers, stop),
+                registry=make_registry(api, cluster, reconcilers, stop),
                 clusterwide=True,
                 standalone=True,
                 stop_flag=stop,

@@ -7,10 +7,9 @@ from maglev.planner import WEIGHT_LABEL
 from maglev_kube import resources
 from maglev_kube.api import Api, Selection
 from maglev_kube.informer import Informer
-from maglev_kube.resources import Object
+from maglev_kube.resources import Object, Resource
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.watch import views
-from maglev_operator.watch.mirror import Mirror
 
 AGENT_LABELS = "app.kubernetes.io/name=maglev,app.kubernetes.io/component=agent"
 
@@ -22,27 +21,27 @@ def service_key_of(endpoint_slice: Object) -> str:
 
 class WatchedCluster:
     def __init__(self, api: Api, settings: OperatorSettings) -> None:
-        # kopf watches what users write.
-        self.maglev_services = Mirror(resources.MAGLEV_SERVICES, views.maglev_service)
-        self.pools = Mirror(resources.POOLS, views.pool)
-        self.bgp_peers = Mirror(resources.BGP_PEERS, views.bgp_peer)
-        self.services = Mirror(resources.SERVICES, views.service)
-        self.slices = Mirror(resources.ENDPOINT_SLICES, views.endpoint_slice)
-        self.mirrors: list[Mirror[Any]] = [
-            self.maglev_services,
-            self.pools,
-            self.bgp_peers,
-            self.services,
-            self.slices,
-        ]
+        # kopf watches our own resources, and `handlers.py` feeds these.
+        self.maglev_services = Informer(api, Selection(resources.MAGLEV_SERVICES), views.maglev_service)
+        self.pools = Informer(api, Selection(resources.POOLS), views.pool)
+        self.bgp_peers = Informer(api, Selection(resources.BGP_PEERS), views.bgp_peer)
+        self.fed_by_kopf: dict[Resource, Informer[Any]] = {
+            resources.MAGLEV_SERVICES: self.maglev_services,
+            resources.POOLS: self.pools,
+            resources.BGP_PEERS: self.bgp_peers,
+        }
 
-        # These are numerous or busy, and most of their changes are no concern of ours.
+        # Kubernetes' own are numerous or busy, and kopf would start a task for each change.
+        self.services = Informer(api, Selection(resources.SERVICES), views.service)
+        self.slices = Informer(api, Selection(resources.ENDPOINT_SLICES), views.endpoint_slice)
         self.nodes = Informer(api, Selection(resources.NODES), views.node)
         self.namespaces = Informer(api, Selection(resources.NAMESPACES), views.labels)
         agents = Selection(resources.PODS, settings.namespace, labels=AGENT_LABELS)
         self.agent_pods = Informer(api, agents, views.node_of_pod)
         self.weighted_pods = Informer(api, Selection(resources.PODS, labels=WEIGHT_LABEL), views.pod)
-        self.informers: list[Informer[Any]] = [
+        self._informers: list[Informer[Any]] = [
+            self.services,
+            self.slices,
             self.nodes,
             self.namespaces,
             self.agent_pods,
@@ -54,7 +53,7 @@ class WatchedCluster:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for informer in self.informers:
+            for informer in self._informers:
                 tasks.create_task(informer.run())
 
     def slices_of(self, service_key: str) -> list[Object]:
@@ -70,8 +69,8 @@ class WatchedCluster:
     def stale_seconds(self) -> float:
         return max(store.stale_seconds for store in self._stores())
 
-    def _stores(self) -> list[Mirror[Any] | Informer[Any]]:
-        return [*self.mirrors, *self.informers]
+    def _stores(self) -> list[Informer[Any]]:
+        return [*self.fed_by_kopf.values(), *self._informers]
 
     def _index_slice(self, key: str, old: Object | None, new: Object | None) -> None:
         if old:

@@ -1,20 +1,22 @@
-"""The kopf operator: its settings, its login, and event handlers that only feed the caches.
+"""The kopf operator: its settings, its login, and a handler for each of our resources.
 
-There are no change handlers, timers or daemons, so kopf leaves no finalizer or annotation anywhere.
+A handler puts the change into a cache, which wakes the leader's reconcilers. There are no change handlers,
+timers or daemons, so kopf leaves no finalizer or annotation anywhere.
 """
 
 import asyncio
 import itertools
 import json
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
 import kopf
 
 from maglev_kube import api as kube
 from maglev_kube.connection import open_session
-from maglev_kube.resources import Object
-from maglev_operator.watch.mirror import Mirror, Response, observe_lists
+from maglev_kube.resources import BGP_PEERS, MAGLEV_SERVICES, POOLS, Object, Resource
+from maglev_operator.watch.cluster import WatchedCluster
+from maglev_operator.watch.listing import list_before_watching
 
 PREFIX = "maglev.lb"
 
@@ -36,21 +38,33 @@ class _NoDiffBase(kopf.DiffBaseStorage):
         return None
 
     def store(self, **_: Any) -> None:
-        raise NotImplementedError("a change handler would write annotations on others' objects")
+        raise NotImplementedError("a change handler would write annotations on users' objects")
 
 
 def make_registry(
     api: kube.Api,
-    mirrors: list[Mirror[Any]],
+    cluster: WatchedCluster,
     reconcilers: Callable[[], Coroutine[Any, Any, None]],
     stop: asyncio.Event,
 ) -> kopf.OperatorRegistry:
     registry = kopf.OperatorRegistry()
 
+    @kopf.on.event(MAGLEV_SERVICES.api_version, MAGLEV_SERVICES.plural, registry=registry)
+    async def on_maglev_service(event: Any, **_: Any) -> None:
+        cluster.maglev_services.note_event(event["type"], event["object"])
+
+    @kopf.on.event(POOLS.api_version, POOLS.plural, registry=registry)
+    async def on_pool(event: Any, **_: Any) -> None:
+        cluster.pools.note_event(event["type"], event["object"])
+
+    @kopf.on.event(BGP_PEERS.api_version, BGP_PEERS.plural, registry=registry)
+    async def on_bgp_peer(event: Any, **_: Any) -> None:
+        cluster.bgp_peers.note_event(event["type"], event["object"])
+
     @kopf.on.startup(registry=registry)
     async def configure(settings: kopf.OperatorSettings, **_: Any) -> None:
         _configure(settings)
-        await _require_resources(api, mirrors)
+        await _require_resources(api, cluster.fed_by_kopf)
 
     @kopf.on.startup(registry=registry)
     async def start_reconcilers(memo: kopf.Memo, **_: Any) -> None:
@@ -71,20 +85,10 @@ def make_registry(
         if memo.get("has_logged_in"):
             await asyncio.sleep(1)
         memo.has_logged_in = True
-        session = open_session(api.access, observe_lists(mirrors), response_class=Response)
+        session = open_session(api.access, list_before_watching(cluster.fed_by_kopf))
         return kopf.AiohttpSession(server=api.access.server, aiohttp_session=session)
 
-    for mirror in mirrors:
-        _feed(registry, mirror)
     return registry
-
-
-def _feed(registry: kopf.OperatorRegistry, mirror: Mirror[Any]) -> None:
-    resource = mirror.resource
-
-    @kopf.on.event(resource.group, resource.version, resource.plural, id=resource.plural, registry=registry)
-    async def note(event: Any, **_: Any) -> None:
-        mirror.note_event(event["type"], event["object"])
 
 
 def _configure(settings: kopf.OperatorSettings) -> None:
@@ -100,16 +104,17 @@ def _configure(settings: kopf.OperatorSettings) -> None:
     settings.watching.server_timeout = kube.WATCH_SECONDS[0]
     settings.watching.client_timeout = kube.WATCH_SECONDS[0] + kube.REQUEST_TIMEOUT_SECONDS
     settings.watching.inactivity_timeout = kube.WATCH_SILENCE_SECONDS
-    settings.watching.chunk_size = kube.PAGE_SIZE
+    # With this, kopf makes no list of its own: see `listing.py`.
+    settings.watching.initial_streaming = True
     # kopf keeps a task for each object that it has lately heard of.
     settings.queueing.idle_timeout = 0.5
 
 
-async def _require_resources(api: kube.Api, mirrors: list[Mirror[Any]]) -> None:
+async def _require_resources(api: kube.Api, resources: Iterable[Resource]) -> None:
     """kopf looks for resources once, and would never watch one whose CRD came later."""
     try:
         groups = {group["name"] for group in json.loads(await api.request("GET", "/apis"))["groups"]}
-        for resource in (mirror.resource for mirror in mirrors if mirror.resource.group):
+        for resource in resources:
             served: list[Object] = []
             if resource.group in groups:
                 served = json.loads(await api.request("GET", f"/apis/{resource.api_version}"))["resources"]

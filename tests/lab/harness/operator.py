@@ -14,14 +14,12 @@ from maglev.protocol.settlement import Reading
 from maglev_agent.desired.source import ClusterSource
 from maglev_agent.desired.wanted import Wanted
 from maglev_agent.settings import AgentSettings
-from maglev_kube.api import Selection
 from maglev_kube.resources import MAGLEV_SERVICES
 from maglev_operator.leader import Leader
 from maglev_operator.nodes import reports
 from maglev_operator.publish.publisher import Outcome
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.mirror import Mirror
 from maglev_operator.watch.views import SetView, parse_spec
 from tests.lab.harness.agent_entry import write_view
 from tests.lab.harness.kubernetes import NAMESPACE, Kubernetes
@@ -126,8 +124,9 @@ class Operator:
         self._kubernetes.apply()
         with mock.patch.object(reports, "HURRIED_POLL_SECONDS", HURRIED_ROUND_SECONDS):
             async with asyncio.TaskGroup() as tasks:
-                for work in (self._cluster.run(), *map(self._feed, self._cluster.mirrors)):
-                    tasks.create_task(work)
+                # No kopf runs here, so its caches watch for themselves.
+                for watcher in (self._cluster, *self._cluster.fed_by_kopf.values()):
+                    tasks.create_task(watcher.run())
                 for node in self._nodes:
                     tasks.create_task(self._watch_for(node))
                 await self._cluster.wait_until_synced()
@@ -149,16 +148,6 @@ class Operator:
             await asyncio.sleep(HURRIED_ROUND_SECONDS)
         term.cancel()
         await asyncio.wait([term])
-
-    async def _feed(self, mirror: Mirror[Any]) -> None:
-        """As kopf does."""
-        selection = Selection(mirror.resource)
-        async for page in self._api.pages(selection):
-            mirror.note_page(page, first=True)
-        mirror.note_contact(True)
-        async with self._api.watch(selection, page["metadata"]["resourceVersion"]) as events:
-            async for event in events:
-                mirror.note_event(event["type"], event["object"])
 
     async def _watch_for(self, node: Node) -> None:
         def note(view: Wanted) -> None:

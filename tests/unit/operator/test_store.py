@@ -1,35 +1,25 @@
 import pytest
 
-from maglev_kube.resources import PODS
-from maglev_operator.watch.mirror import Mirror
+from maglev_kube.store import Store
 
 
 def obj(name, version, value):
     return {"metadata": {"name": name, "resourceVersion": str(version)}, "value": value}
 
 
-def page(version, *items, more=""):
-    return {"metadata": {"resourceVersion": str(version), "continue": more}, "items": list(items) or None}
+def relist(store, version, *items):
+    store.replace(store.convert_all(items), version)
 
 
 @pytest.fixture
 def store():
-    made = Mirror(PODS, lambda each: int(each["value"]))
-    made.note_page(page(10, obj("a", 1, 1), obj("b", 2, 2)), first=True)
+    made = Store(lambda each: int(each["value"]))
+    relist(made, 10, obj("a", 1, 1), obj("b", 2, 2))
     return made
 
 
-def test_a_list_replaces_the_cache_only_once_its_last_page_is_in(store):
-    store.note_page(page(15, obj("abandoned", 12, 0), more="x"), first=True)
-    store.note_page(page(20, obj("c", 15, 3), more="x"), first=True)
-    store.note_page(page(20, more="y"), first=False)
-    assert store.items == {"a": 1, "b": 2}
-    store.note_page(page(20, obj("b", 2, 2)), first=False)
-    assert store.items == {"b": 2, "c": 3}
-
-
 def test_an_empty_list_empties_the_cache_and_a_late_event_does_not_refill_it(store):
-    store.note_page(page(20), first=True)
+    relist(store, 20)
     store.note_event("MODIFIED", obj("a", 15, 5))
     assert store.items == {}
 
@@ -48,7 +38,7 @@ def test_neither_a_slow_watch_nor_a_slow_list_undoes_our_own_write(store):
     store.note_write(obj("a", 30, 9))
     store.note_event("DELETED", obj("a", 11, 1))
     store.note_event("ADDED", obj("a", 12, 8))
-    store.note_page(page(20), first=True)
+    relist(store, 20)
     assert store.items == {"a": 9}
     store.note_event("DELETED", obj("a", 31, 9))
     assert store.items == {}
@@ -61,5 +51,5 @@ def test_a_slow_answer_to_a_write_does_not_undo_a_deletion(store):
 
 
 def test_an_unreadable_object_keeps_its_last_value(store):
-    store.note_page(page(20, obj("a", 11, "bad"), obj("b", 12, 4)), first=True)
+    relist(store, 20, obj("a", 11, "bad"), obj("b", 12, 4))
     assert store.items == {"a": 1, "b": 4}
