@@ -90,16 +90,14 @@ def test_kubectl_completes_the_names_of_services(environment, tenant):
 def test_rotate_key_names_what_it_waits_for_and_ends_with_only_the_new_key(maglev, client, tenant, agents):
     tenant.serve(1)
     before = client.get(SECRETS, NAMESPACE, KEYS_SECRET)["data"]
-    agents["b"].features = ()
+    agents["b"].follows = False
 
     held_back = maglev("rotate-key", "--timeout=5")
-    assert held_back.returncode == 1 and "b (its agent is too old: upgrade it)" in held_back.stderr
-    assert "Node b: the rotation of the key waits" in tenant.wait_for("Degraded")["message"]
+    assert held_back.returncode == 1 and "b (it has yet to read the Secret)" in held_back.stderr
     offered = client.get(SECRETS, NAMESPACE, KEYS_SECRET)["data"]
     assert offered["key"] == before["key"]
 
     agents["b"].reset()
-    tenant.wait_for("Degraded", "False")
     eventually(lambda: client.get(SECRETS, NAMESPACE, KEYS_SECRET)["data"] == {"key": offered["next"]})
     again = maglev("rotate-key")
     assert again.returncode == 0 and "Every node uses the new key" in again.stdout

@@ -12,7 +12,9 @@ import re
 import sys
 import tomllib
 from contextlib import suppress
+from enum import Enum
 from pathlib import Path
+from typing import get_args
 
 import typer.main
 import yaml
@@ -80,6 +82,22 @@ def crd_fields():
         [version] = spec["versions"]
         yield from (f"{spec['group']}/{version['name']}", *spec["names"].get("shortNames", ()))
         yield from schema_paths(version["schema"]["openAPIV3Schema"], spec["names"]["kind"], {})
+
+
+def features_of(annotation, path):
+    if isinstance(annotation, type) and issubclass(annotation, Enum):
+        yield from (f"{path}={member.value}" for member in annotation)
+    elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for field in annotation.model_fields.values():
+            yield (inner := f"{path}.{field.alias}".lstrip("."))
+            yield from features_of(field.annotation, inner)
+    for argument in get_args(annotation):
+        yield from features_of(argument, path)
+
+
+def set_features():
+    """The fields and choices of a backend set, as `maglev.protocol.features` spells them."""
+    return features_of(importlib.import_module("maglev.api.backendset").BackendSet, "")
 
 
 def outcomes():
@@ -152,4 +170,4 @@ def syntax_of(module):
 
 
 KINDS = (commands, variables, output_keys, annotations, chart_values, crd_fields, outcomes, alerts, library)
-print(json.dumps({kind.__name__: sorted(set(kind())) for kind in KINDS}))
+print(json.dumps({kind.__name__: sorted(set(kind())) for kind in (*KINDS, set_features)}))

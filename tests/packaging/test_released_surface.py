@@ -10,6 +10,7 @@ import pytest
 
 from devtools.process import run
 from devtools.released import PACKAGE_FOLDERS, checkout
+from maglev.protocol.features import SET_FEATURES
 from tests.packaging.metrics import exported_metrics, metrics_named_in
 
 ROOT = Path(__file__).parents[2]
@@ -86,3 +87,8 @@ def test_only_an_upgrade_step_that_names_it_explains_a_loss():
     changelog = "`a.gained`\n### Upgrading from 1\nRemove `a.b`, `.c` and a.plain.\n## 1\n`a.older`"
     lost = ["a.gained", "a.kept=x", "a.older", "a.plain"]
     assert unexplained(released, {"a", "a.kept"}, changelog) == lost
+
+
+def test_each_new_field_or_choice_of_a_backend_set_is_held_back_for_released_agents(surfaces):
+    released, present = (each["set_features"] for each in surfaces)
+    assert present - released <= SET_FEATURES <= present

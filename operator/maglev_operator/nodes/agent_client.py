@@ -83,8 +83,6 @@ class AgentClient:
                 if refused or isinstance(error, aiohttp.ServerDisconnectedError):
                     failure = ReportError("its agent is not running; see the agent pod's events and log")
                 continue
-            if response.status == HTTPStatus.NOT_FOUND and path == INSPECT_PATH:
-                raise ReportError("its agent is too old to answer a MaglevQuery")
             if response.status != HTTPStatus.OK:
                 if self._keys.authenticator:
                     self._keys.authenticator.note_clock(response.headers.get(CLOCK_HEADER, ""))

@@ -46,8 +46,6 @@ class NodeState:
     troubled: bool = False
     untroubled_at: float = field(default_factory=time.monotonic)
     answered_at: float = field(default_factory=time.monotonic)
-    # What is held back for its sake.
-    held_back: str | None = None
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property
@@ -136,12 +134,6 @@ class Reports:
         self._settler.note_roster(roster)
         self._roster_changed.set()
         _call(self.on_roster + self.on_nodes)
-
-    def note_held_back(self, by_node: Mapping[str, str]) -> None:
-        if any(state.held_back != by_node.get(name) for name, state in self.nodes.items()):
-            for name, state in self.nodes.items():
-                state.held_back = by_node.get(name)
-            _call(self.on_nodes)
 
     def answering_probes(self) -> set[str] | None:
         """The nodes whose data plane some other node hears. None while no node reports."""

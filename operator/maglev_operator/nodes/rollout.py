@@ -38,8 +38,6 @@ def survey(
             rollout.stale.append(name)
         if state.reading:
             _note_network(rollout, state.reading.report)
-        if state.held_back:
-            rollout.warned[name] = state.held_back
         service = state.service(key)
         problems = state.reading.report.problems if state.reading else ()
         is_ours = service is not None and service.uid == published.uid

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Mapping
 
 from maglev.base.listing import first_few
-from maglev.protocol.features import KEY_ROTATION
 from maglev.protocol.keys import KEYS_FIELD, NEXT_FIELD, PREVIOUS_FIELD, ROTATION_ANNOTATION, ClusterKeys
 from maglev_kube.api import Api
 from maglev_kube.resources import SECRETS, Object
@@ -15,7 +14,6 @@ from maglev_operator.runtime.workqueue import WorkQueue
 logger = logging.getLogger(__name__)
 
 MOST_NAMED = 5
-_TOO_OLD = "its agent is too old: upgrade it"
 
 
 class KeyRotation:
@@ -43,13 +41,6 @@ class KeyRotation:
         except ValueError:
             return
         awaited = awaited_nodes(keys, self._reports.nodes) if keys.other else {}
-        self._reports.note_held_back(
-            {
-                name: f"the rotation of the key waits, since {why}"
-                for name, why in awaited.items()
-                if why == _TOO_OLD
-            }
-        )
         if awaited:
             named = first_few([f"{name} ({why})" for name, why in sorted(awaited.items())], MOST_NAMED)
             step = "use" if data.get(PREVIOUS_FIELD) else "accept"
@@ -80,8 +71,6 @@ def awaited_nodes(keys: ClusterKeys, nodes: Mapping[str, NodeState]) -> dict[str
         if report is None:
             if state.node.ready:
                 awaited[name] = "it does not report"
-        elif KEY_ROTATION not in report.features:
-            awaited[name] = _TOO_OLD
         elif report.key_ids != tuple(each.id for each in keys.accepted):
             awaited[name] = "it has yet to read the Secret"
     return awaited

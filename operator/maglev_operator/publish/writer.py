@@ -13,7 +13,7 @@ from maglev.planner import Observations, Plan
 from maglev.planner.access import SourceLists, widest
 from maglev.planner.allocation import Allocator, Holding
 from maglev.planner.quota import Ledger
-from maglev.protocol.features import FEATURES, KEY_ROTATION, features_used
+from maglev.protocol.features import SET_FEATURES, features_used
 from maglev_kube.api import Api, ApiError
 from maglev_kube.resources import BACKEND_SETS, MAGLEV_SERVICES
 from maglev_kube.store import Store
@@ -27,7 +27,6 @@ logger = logging.getLogger(__name__)
 
 NOT_PUBLISHED = "NotPublished"
 AGENTS_TOO_OLD = "AgentsTooOld"
-SET_FEATURES = FEATURES - {KEY_ROTATION}
 _TOO_MANY_RANGES = Problem(
     "TooManySourceRanges",
     "what is left once the denied ranges are cut out is past the limit of source ranges, so some of their"

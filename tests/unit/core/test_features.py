@@ -1,7 +1,7 @@
 import pytest
 
 from maglev.api.backendset import Backend, BackendSet, HealthCheck, Port
-from maglev.protocol.features import ALWAYS_THERE, FEATURES, features_offered, features_used
+from maglev.protocol.features import SET_FEATURES, features_used
 
 PLAIN = BackendSet(
     addresses=("203.0.113.1",),
@@ -27,13 +27,8 @@ def fields_in(document, path=""):
         yield from fields_in(value, inner)
 
 
-def test_a_set_that_uses_nothing_new_is_published_with_no_field_that_an_old_agent_would_refuse():
-    assert set(fields_in(PLAIN.as_spec())) | features_used(PLAIN) <= ALWAYS_THERE
-
-
-def test_this_release_has_all_that_the_first_had_and_reports_only_the_rest():
-    assert set(features_offered(BackendSet)) >= ALWAYS_THERE
-    assert FEATURES.isdisjoint(ALWAYS_THERE)
+def test_a_plain_set_is_published_with_no_field_that_an_agent_may_lack():
+    assert SET_FEATURES.isdisjoint({*fields_in(PLAIN.as_spec()), *features_used(PLAIN)})
 
 
 @pytest.mark.parametrize(("zone", "needed"), [("", set()), ("east", {"backends.zone"})])
@@ -42,5 +37,4 @@ def test_a_later_field_is_a_feature_that_only_the_sets_that_use_it_need(zone, ne
         addresses=(), ports=(), backends=(LaterBackend(id=1, addresses=(), ports=(), zone=zone),)
     )
 
-    assert set(features_offered(LaterSet)) - set(features_offered(BackendSet)) == {"backends.zone"}
-    assert features_used(later) - ALWAYS_THERE == needed
+    assert features_used(later) & {"backends.zone"} == needed

@@ -10,7 +10,7 @@ from maglev.api.options import Algorithm, LoadSignal
 from maglev.planner import Observations
 from maglev.planner.factors import ramp_at
 from maglev.planner.feedback import Feedback, Sample
-from maglev.protocol.features import ALWAYS_THERE, features_used
+from maglev.protocol.features import SET_FEATURES, features_used
 from maglev.simulator.balancing import LoadScenario, simulate_balancing
 from maglev.tables import build_frontends
 from tests.unit.core.objects import (
@@ -61,11 +61,11 @@ def test_old_agents_hold_back_the_edit_itself_and_undoing_it_leaves_nothing_that
     scaled = plan([endpoint_slice(1, 2, 3)], spec, after=first, observed=observed)
     undone = plan([endpoint_slice(1)], after=scaled, observed=observed)
 
-    assert features_used(first.backend_set) - ALWAYS_THERE == set(spec) | (
+    assert features_used(first.backend_set) & SET_FEATURES == set(spec) | (
         {"balanceBy.signal", "balanceBy.signal=Connections"} if "balanceBy" in spec else set()
     )
     assert features_used(scaled.backend_set) > features_used(first.backend_set)
-    assert features_used(undone.backend_set) <= ALWAYS_THERE
+    assert SET_FEATURES.isdisjoint(features_used(undone.backend_set))
 
 
 @pytest.mark.parametrize("algorithm", sorted(set(Algorithm) - {Algorithm.ANCHOR_HASH}))
