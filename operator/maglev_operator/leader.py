@@ -21,7 +21,7 @@ from maglev_operator.status.bgp_peers import PeerStatusWriter
 from maglev_operator.status.pools import PoolStatusWriter
 from maglev_operator.status.queries import QueryAnswerer
 from maglev_operator.status.writer import StatusWriter
-from maglev_operator.watch import views
+from maglev_operator.watch import objects
 from maglev_operator.watch.cluster import WatchedCluster
 from maglev_operator.zones.steering import Steering
 
@@ -49,7 +49,7 @@ class Leader:
         self._cluster = cluster
         self._recorder = Recorder(api, identity)
         # Listed anew in each term, so that no address that the last leader gave out is missed.
-        self.sets = Informer(api, Selection(BACKEND_SETS), views.published_set)
+        self.sets = Informer(api, Selection(BACKEND_SETS), objects.published_set)
         self.keys = KeyKeeper(api, settings)
         self.reports = Reports(settings, self.keys)
         self.roster = RosterKeeper(api, settings, cluster, self.sets, self.reports)

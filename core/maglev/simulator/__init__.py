@@ -86,11 +86,11 @@ class _Run:
         self._now = now
 
     def apply(self, event: _Event, now: float) -> None:
-        cluster, former = self._cluster, self._cluster.view
+        cluster, former = self._cluster, self._cluster.table
         if event is _Event.CHANGE:
             if (failed := cluster.change()) is not None:
                 self._connections.lose_backend(failed)
-            movement = movement_between(former.owner, cluster.view.owner, len(cluster.node_of))
+            movement = movement_between(former.owner, cluster.table.owner, len(cluster.node_of))
             self._moved.append(movement.moved)
             self._least.append(movement.least)
         elif event is _Event.NODE_FAILS:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from maglev.api.options import Algorithm
-from maglev.simulator.cluster import View
+from maglev.simulator.cluster import NumberedTable
 from maglev.tables.handoff import Integers
 
 # LeastConnections decides for a batch of flows at a time. This many loads for each flow keeps them fresh.
@@ -17,13 +17,15 @@ class Chooser:
         self._random = random
         self._turns = np.zeros(nodes, np.int64)
 
-    def choose(self, view: View, ingress: Integers, tracked_at: Integers, tracked_to: Integers) -> Integers:
+    def choose(
+        self, table: NumberedTable, ingress: Integers, tracked_at: Integers, tracked_to: Integers
+    ) -> Integers:
         """A backend for each new flow. The last two arguments are the open flows' tracking entries."""
-        if view.rotation is not None:
-            return self._take_turns(view.rotation, ingress)
-        one, other = self._random.choice(view.owner, (2, len(ingress)))
+        if table.rotation is not None:
+            return self._take_turns(table.rotation, ingress)
+        one, other = self._random.choice(table.owner, (2, len(ingress)))
         if self._algorithm is Algorithm.LEAST_CONNECTIONS:
-            backends = len(view.node_of)
+            backends = len(table.node_of)
             loads = np.bincount(
                 tracked_at.astype(np.int64) * backends + tracked_to, minlength=len(self._turns) * backends
             )

@@ -19,7 +19,7 @@ from maglev.tables.handoff import Integers
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class View:
+class NumberedTable:
     """A table in the simulator's own numbers for backends. It is a `handoff.Placement`."""
 
     owner: Integers
@@ -76,7 +76,7 @@ class Cluster:
             table_size=scenario.table_size,
         )
         check_limits(self._backend_set)
-        self.view = self._publish()
+        self.table = self._publish()
 
     def change(self) -> int | None:
         """By turns, a backend fails and another joins. Returns the one that failed."""
@@ -90,7 +90,7 @@ class Cluster:
                 self._horizon.append(failed)
             else:
                 del self._backends[failed]
-        self.view = self._publish()
+        self.table = self._publish()
         return failed
 
     def _join(self) -> None:
@@ -109,21 +109,21 @@ class Cluster:
     def _set_state(self, number: int, state: BackendState) -> None:
         self._backends[number] = self._backends[number].model_copy(update={"state": state})
 
-    def _publish(self) -> View:
+    def _publish(self) -> NumberedTable:
         # Ids only grow, so the order of insertion is the order of ids, and of the frontend's targets.
         changed = self._backend_set.model_copy(update={"backends": tuple(self._backends.values())})
         self._backend_set = with_anchors(changed, changed.anchors)
         started = time.thread_time()
         (frontend,) = build_frontends(self._backend_set)
         self.build_seconds.append(time.thread_time() - started)
-        return self._view_of(frontend, np.array(list(self._backends)))
+        return self._numbered(frontend, np.array(list(self._backends)))
 
-    def _view_of(self, frontend: Frontend, numbers: Integers) -> View:
+    def _numbered(self, frontend: Frontend, numbers: Integers) -> NumberedTable:
         table = frontend.table
         has_slots = np.bincount(table.slots, minlength=len(numbers)) > 0
         spare_of = np.arange(len(self.node_of))
         spare_of[numbers] = numbers[handoff.spares(self.node_of[numbers], has_slots)]
-        return View(
+        return NumberedTable(
             owner=numbers.take(table.slots),
             node=self.node_of[numbers].take(table.slots),
             unsafe=np.zeros(len(table.slots), np.bool_) if table.unsafe is None else table.unsafe,

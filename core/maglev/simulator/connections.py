@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from maglev.api.options import Tracking
 from maglev.simulator.choosing import Chooser
-from maglev.simulator.cluster import Cluster, View
+from maglev.simulator.cluster import Cluster, NumberedTable
 from maglev.simulator.scenario import Scenario
 from maglev.simulator.workload import Hashes, Times
 from maglev.tables.handoff import NOBODY, Integers, claim_nodes, slot_of
@@ -42,17 +42,17 @@ class Connections:
         self.started = self.broken = self.lost = self.delayed = 0
 
     def start(self, hashes: Hashes, ends: Times) -> None:
-        view, is_up = self._cluster.view, self._cluster.is_up
+        table, is_up = self._cluster.table, self._cluster.is_up
         new = np.empty(len(hashes), _CONNECTION)
         new["end"], new["path"] = ends, hashes >> np.uint64(48)
-        new["slot"] = slot_of(hashes.astype(np.uint32), len(view.owner))
-        ingress, backends = self._ingress_of(new), view.usable_owner(new["slot"], is_up)
+        new["slot"] = slot_of(hashes.astype(np.uint32), len(table.owner))
+        ingress, backends = self._ingress_of(new), table.usable_owner(new["slot"], is_up)
         if self._scenario.algorithm.chooses_per_flow:
             tracked = self.open.compress(self.open["tracked_at"] != NOBODY)
-            chosen = self._chooser.choose(view, ingress, tracked["tracked_at"], tracked["tracked_to"])
-            backends = np.where(is_up[view.node_of[chosen]], chosen, backends)
+            chosen = self._chooser.choose(table, ingress, tracked["tracked_at"], tracked["tracked_to"])
+            backends = np.where(is_up[table.node_of[chosen]], chosen, backends)
         new["backend"] = new["tracked_to"] = backends
-        new["holder"] = view.node_of[backends]
+        new["holder"] = table.node_of[backends]
         new["tracked_at"] = np.where(self._is_recorded(new["slot"]), ingress, NOBODY)
         # While every backend's node is down, none can open.
         new = new.compress(is_up[new["holder"]])
@@ -71,7 +71,7 @@ class Connections:
         for field in ("tracked_at", "first_claim", "second_claim"):
             self.open[field][self.open[field] == node] = NOBODY
 
-    def send_packets(self, former: View) -> None:
+    def send_packets(self, former: NumberedTable) -> None:
         """Each sends a packet before any holder has reacted to the last event, and again afterwards."""
         sent_to = self._balance(self.open)
         astray = np.flatnonzero(sent_to != self.open["holder"])
@@ -92,33 +92,33 @@ class Connections:
     def _is_recorded(self, slots: Integers) -> Mask:
         if self._tracks_all or self._scenario.tracking is Tracking.NONE:
             return np.full(len(slots), self._tracks_all)
-        return self._cluster.view.unsafe.take(slots)
+        return self._cluster.table.unsafe.take(slots)
 
     def _balance(self, connections: Records) -> Integers:
         """The node that each ingress node sends to. Entries that serve no purpose any more are dropped."""
-        view, is_up = self._cluster.view, self._cluster.is_up
+        table, is_up = self._cluster.table, self._cluster.is_up
         slots, entry = connections["slot"].astype(np.intp), connections["tracked_to"]
         ingress = self._ingress_of(connections)
-        is_known = (connections["tracked_at"] == ingress) & is_up[view.node_of].take(entry)
-        backends = np.where(is_known, entry, view.usable_owner(slots, is_up))
-        is_kept = self._is_recorded(slots) | (is_known & (backends != view.owner.take(slots)))
+        is_known = (connections["tracked_at"] == ingress) & is_up[table.node_of].take(entry)
+        backends = np.where(is_known, entry, table.usable_owner(slots, is_up))
+        is_kept = self._is_recorded(slots) | (is_known & (backends != table.owner.take(slots)))
         connections["tracked_at"], connections["tracked_to"] = np.where(is_kept, ingress, NOBODY), backends
-        return view.node_of.take(backends)
+        return table.node_of.take(backends)
 
-    def _is_handed_off(self, connections: Records, sent_to: Integers, former: View) -> Mask:
+    def _is_handed_off(self, connections: Records, sent_to: Integers, former: NumberedTable) -> Mask:
         """A node that does not know a flow asks the slot's owner, and then its former owner."""
-        view, slots = self._cluster.view, connections["slot"]
-        asked = sent_to, view.node_of[view.usable_owner(slots, self._cluster.is_up)], former.node[slots]
+        table, slots = self._cluster.table, connections["slot"]
+        asked = sent_to, table.node_of[table.usable_owner(slots, self._cluster.is_up)], former.node[slots]
         knowing = connections["holder"], connections["first_claim"], connections["second_claim"]
         return np.asarray(np.logical_or.reduce([node == knower for node in asked for knower in knowing]))
 
     def _claim(self, connections: Records) -> None:
-        view = self._cluster.view
+        table = self._cluster.table
         connections["first_claim"] = connections["second_claim"] = NOBODY
         if self._scenario.handoff:
-            misplaced = np.flatnonzero(view.node.take(connections["slot"]) != connections["holder"])
-            slots, sizes = connections["slot"][misplaced], np.full(len(misplaced), len(view.owner))
-            first, second = claim_nodes(slots, sizes, view, self._cluster.is_up)
+            misplaced = np.flatnonzero(table.node.take(connections["slot"]) != connections["holder"])
+            slots, sizes = connections["slot"][misplaced], np.full(len(misplaced), len(table.owner))
+            first, second = claim_nodes(slots, sizes, table, self._cluster.is_up)
             connections["first_claim"][misplaced], connections["second_claim"][misplaced] = first, second
 
     def _remove(self, gone: Mask) -> int:

@@ -57,23 +57,23 @@ class Admission:
 
 
 def admit(
-    zones: Iterable[ZoneSpec], applicants: Iterable[Applicant], holders: Mapping[str, str] | None = None
+    zones: Iterable[ZoneSpec], applicants: Iterable[Applicant], owners: Mapping[str, str] | None = None
 ) -> Admission:
-    """Applicants are served in their order. `holders` has the namespace of each name that any site serves."""
-    desk = _Desk(list(zones), dict(holders or {}))
-    admission = Admission({zone.domain: [] for zone in desk.zones})
+    """Applicants are served in their order. `owners` has the namespace of each name that any site serves."""
+    registry = _NameRegistry(list(zones), dict(owners or {}))
+    admission = Admission({zone.domain: [] for zone in registry.zones})
     for each in applicants:
         try:
-            admission.offers[desk.grant(each).domain].append(_offer_of(each))
+            admission.offers[registry.grant(each).domain].append(_offer_of(each))
         except Refused as refusal:
             admission.refusals[each.key] = refusal.problems[0]
     return admission
 
 
 @dataclass(slots=True)
-class _Desk:
+class _NameRegistry:
     zones: list[ZoneSpec]
-    holders: dict[str, str]
+    owners: dict[str, str]
     by_namespace: Counter[str] = field(default_factory=Counter)
     by_name: Counter[str] = field(default_factory=Counter)
     total: int = 0
@@ -91,7 +91,7 @@ class _Desk:
         if not zone.namespace_selector.matches(applicant.namespace_labels):
             message = f"the namespaceSelector of the zone {zone.domain} leaves out the namespace {namespace}"
             raise Refused(Problem("NameNotAllowed", message, _FIELD))
-        if self.holders.get(name, namespace) != namespace:
+        if self.owners.get(name, namespace) != namespace:
             raise Refused(Problem("NameInUse", f"{name} belongs to another namespace", _FIELD))
         for count, limit, whose in (
             (self.by_name[name], services_per_site(zone), "with this name in one site"),
@@ -104,7 +104,7 @@ class _Desk:
         ):
             if count >= limit:
                 raise Refused(Problem("LimitExceeded", f"there may be {limit} services {whose}", _FIELD))
-        self.holders[name] = namespace
+        self.owners[name] = namespace
         self.by_name[name] += 1
         self.by_namespace[namespace] += 1
         self.total += 1

@@ -10,7 +10,7 @@ from maglev.protocol.announcing import Announcers
 from maglev.protocol.roster import AnnouncedRanges, BgpPeer, Roster, RosterNode, Rule, Withdrawal
 from maglev_operator.nodes.reports import NodeState
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import NodeView
+from maglev_operator.watch.objects import WatchedNode
 
 EXCLUDE_LABEL = "node.kubernetes.io/exclude-from-external-load-balancers"
 
@@ -65,7 +65,7 @@ def label_keys(announced: Iterable[AnnouncedRanges], peers: Iterable[BgpPeer]) -
     }
 
 
-def withdrawal_of(node: NodeView, *, ignore_exclude_label: bool) -> Withdrawal | None:
+def withdrawal_of(node: WatchedNode, *, ignore_exclude_label: bool) -> Withdrawal | None:
     if node.shutting_down:
         return Withdrawal.SHUTTING_DOWN
     if EXCLUDE_LABEL in node.labels and not ignore_exclude_label:

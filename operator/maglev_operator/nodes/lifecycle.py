@@ -12,13 +12,13 @@ from maglev_operator.nodes.confirmations import Confirmations
 from maglev_operator.nodes.outliers import Outliers
 from maglev_operator.nodes.reports import NodeState
 from maglev_operator.nodes.weighing import Weighing
-from maglev_operator.watch.views import SetView
+from maglev_operator.watch.objects import PublishedSet
 
 # For each backend id, what each node says of it.
 Tally = Mapping[int, Mapping[str, BackendReport]]
 
 
-def tally(key: str, published: SetView, nodes: Mapping[str, NodeState]) -> Tally:
+def tally(key: str, published: PublishedSet, nodes: Mapping[str, NodeState]) -> Tally:
     spec = published.spec
     holders = {backend.node or "" for backend in spec.backends} if spec else set()
     # Only of outside hosts, and under NAT, does every node have something to say.
@@ -35,7 +35,7 @@ def tally(key: str, published: SetView, nodes: Mapping[str, NodeState]) -> Tally
 class Lifecycle:
     """One for each service. A new leader starts its clocks afresh, which only makes things wait longer."""
 
-    def __init__(self, key: str, inherited: SetView | None) -> None:
+    def __init__(self, key: str, inherited: PublishedSet | None) -> None:
         self._key = key
         self._confirmations = Confirmations(inherited.spec if inherited else None)
         self._outliers = Outliers()
@@ -52,7 +52,7 @@ class Lifecycle:
     def awaits_reports(self) -> bool:
         return self._outliers.awaits_counts
 
-    def note_published(self, published: SetView) -> None:
+    def note_published(self, published: PublishedSet) -> None:
         backends = published.spec.backends if published.spec else ()
         now, spec = time.monotonic(), published.spec
         if spec and (spec.slow_start_seconds or spec.balance_by):
@@ -76,7 +76,7 @@ class Lifecycle:
         return min(due) - time.monotonic() if due else None
 
     def observe(
-        self, published: SetView | None, nodes: Mapping[str, NodeState], warm_up_seconds: float
+        self, published: PublishedSet | None, nodes: Mapping[str, NodeState], warm_up_seconds: float
     ) -> Observations:
         self._observed_at = time.monotonic()
         absent = frozenset(name for name, state in nodes.items() if not state.is_answering)
@@ -119,7 +119,7 @@ class Lifecycle:
 
     def _is_drained(
         self,
-        published: SetView,
+        published: PublishedSet,
         spec: BackendSet,
         backend: Backend,
         said: Mapping[str, BackendReport],

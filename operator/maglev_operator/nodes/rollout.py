@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from maglev.protocol.report import NodeReport
 from maglev_operator.nodes.reports import NodeState
-from maglev_operator.watch.views import SetView
+from maglev_operator.watch.objects import PublishedSet
 
 
 @dataclass(slots=True)
@@ -25,7 +25,7 @@ class Rollout:
 
 
 def survey(
-    key: str, published: SetView, digest: str, nodes: Mapping[str, NodeState], least_generation: int
+    key: str, published: PublishedSet, digest: str, nodes: Mapping[str, NodeState], least_generation: int
 ) -> Rollout:
     """A node counts as programmed from `least_generation` on."""
     rollout = Rollout(wanted=len(nodes))

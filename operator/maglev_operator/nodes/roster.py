@@ -19,7 +19,7 @@ from maglev_operator.runtime.ownership import MANAGED_LABELS
 from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import BgpPeerView, NodeView, PoolView, SetView, is_same_spec
+from maglev_operator.watch.objects import PublishedSet, WatchedNode, WatchedPeer, WatchedPool, is_same_spec
 
 # Every node reads every roster, so a wave of joining nodes is published in a few batches.
 PAUSE_SECONDS_PER_NODE = 0.005
@@ -31,7 +31,7 @@ class RosterKeeper:
         api: Api,
         settings: OperatorSettings,
         cluster: WatchedCluster,
-        sets: Store[SetView],
+        sets: Store[PublishedSet],
         reports: Reports,
     ) -> None:
         # Set once `reports` knows the nodes.
@@ -53,12 +53,12 @@ class RosterKeeper:
         self._queue.add(self._key)
 
     def _note_spec(
-        self, _: str, old: PoolView | BgpPeerView | None, new: PoolView | BgpPeerView | None
+        self, _: str, old: WatchedPool | WatchedPeer | None, new: WatchedPool | WatchedPeer | None
     ) -> None:
         if not is_same_spec(old, new):
             self.wake()
 
-    def _note_set(self, _: str, old: SetView | None, new: SetView | None) -> None:
+    def _note_set(self, _: str, old: PublishedSet | None, new: PublishedSet | None) -> None:
         keeps_addresses = not (old and old.spec) or (
             new and new.spec and new.spec.addresses == old.spec.addresses
         )
@@ -115,7 +115,7 @@ class RosterKeeper:
         metrics.NODES.labels("silent").set(len(members) - reporting)
         await asyncio.sleep(PAUSE_SECONDS_PER_NODE * len(members))
 
-    def _members(self, published: Mapping[str, RosterNode], answering: set[str] | None) -> list[NodeView]:
+    def _members(self, published: Mapping[str, RosterNode], answering: set[str] | None) -> list[WatchedNode]:
         """A node with no agent pod goes on forwarding, so it stays while it answers and may hold flows."""
         members = set(self._cluster.agent_pods.items.values())
         now = time.monotonic()
@@ -157,7 +157,7 @@ class RosterKeeper:
 
     def _describe(
         self,
-        node: NodeView,
+        node: WatchedNode,
         published: RosterNode | None,
         label_keys: set[str],
         answering: set[str] | None,

@@ -14,7 +14,7 @@ from maglev.planner.feedback import STEP_SECONDS, Feedback, Sample
 from maglev.protocol.report import BackendReport
 from maglev.protocol.settlement import is_settled
 from maglev_operator.nodes.reports import NodeState
-from maglev_operator.watch.views import SetView
+from maglev_operator.watch.objects import PublishedSet
 
 # For each backend id, what each node says of it.
 Said = Mapping[int, Mapping[str, BackendReport]]
@@ -54,7 +54,7 @@ class Weighing:
         self._ramps = bool(spec.slow_start_seconds) and any(backend.ramp_since for backend in spec.backends)
 
     def add_to(
-        self, observed: Observations, published: SetView, said: Said, nodes: Mapping[str, NodeState]
+        self, observed: Observations, published: PublishedSet, said: Said, nodes: Mapping[str, NodeState]
     ) -> Observations:
         spec, ramps = published.spec, {}
         assert spec is not None and observed.now is not None
@@ -85,7 +85,7 @@ class Weighing:
         }
         return Sample(loads_of(spec, fresh), still_open, started, ended)
 
-    def _is_settled(self, published: SetView, nodes: Mapping[str, NodeState]) -> bool:
+    def _is_settled(self, published: PublishedSet, nodes: Mapping[str, NodeState]) -> bool:
         """Each change on top of one whose claims are outstanding makes a flow harder to find."""
         return all(
             state.is_answering and is_settled(state.service(self._key), published.uid, published.generation)

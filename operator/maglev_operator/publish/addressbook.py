@@ -11,7 +11,7 @@ from maglev.planner.loadbalancer import current_addresses
 from maglev_kube.resources import Object
 from maglev_operator.runtime.ownership import is_managed
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import NodeView, PoolView, is_same_spec
+from maglev_operator.watch.objects import WatchedNode, WatchedPool, is_same_spec
 
 
 class AddressBook:
@@ -62,7 +62,7 @@ class AddressBook:
                 )
                 yield Problem("PoolGone", message)
 
-    def _note_pool(self, name: str, old: PoolView | None, new: PoolView | None) -> None:
+    def _note_pool(self, name: str, old: WatchedPool | None, new: WatchedPool | None) -> None:
         if is_same_spec(old, new):
             return
         if before := self.allocator.pools.get(name):
@@ -75,7 +75,7 @@ class AddressBook:
         for listener in self.on_pools:
             listener()
 
-    def _note_node(self, name: str, old: NodeView | None, new: NodeView | None) -> None:
+    def _note_node(self, name: str, old: WatchedNode | None, new: WatchedNode | None) -> None:
         addresses = (set(node.addresses if node else ()) for node in (old, new))
         self._note_user(Outsider(f"the node {name}"), name, *addresses)
 

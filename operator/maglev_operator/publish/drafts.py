@@ -17,7 +17,7 @@ from maglev_operator.publish.addressbook import AddressBook
 from maglev_operator.publish.sources import SourceFinder, without_unvetted
 from maglev_operator.runtime.ownership import RESTORE_SECONDS, age_seconds
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import MaglevServiceView, labels, parse_spec
+from maglev_operator.watch.objects import WatchedService, labels, parse_spec
 
 
 class Drafter:
@@ -28,7 +28,7 @@ class Drafter:
 
     def draft(
         self,
-        service: MaglevServiceView,
+        service: WatchedService,
         spec_text: str,
         previous: BackendSet | None,
         observed: Observations,
@@ -66,7 +66,7 @@ class Drafter:
         without_pool = self._book.without_pool(holding.addresses, spec.pool)
         return holding, replace(plan, warnings=(*plan.warnings, *without_pool))
 
-    def requested_lists(self, service: MaglevServiceView) -> SourceLists:
+    def requested_lists(self, service: WatchedService) -> SourceLists:
         """The user's newest. Those of a Service that is refused never reach its MaglevService."""
         has_owner = service.owner_uid or service.is_managed
         if has_owner and (load_balancer := self._cluster.services.items.get(service.key)):

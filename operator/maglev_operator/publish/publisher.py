@@ -22,7 +22,7 @@ from maglev_operator.runtime import metrics
 from maglev_operator.runtime.ownership import is_gone
 from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import MaglevServiceView, SetView, is_same_spec, parse_spec
+from maglev_operator.watch.objects import PublishedSet, WatchedService, is_same_spec, parse_spec
 
 WORKERS = 8
 RETRY_REFUSED_SECONDS = 10
@@ -52,7 +52,12 @@ class _Progress:
 
 class Publisher:
     def __init__(
-        self, api: Api, cluster: WatchedCluster, sets: Store[SetView], book: AddressBook, reports: Reports
+        self,
+        api: Api,
+        cluster: WatchedCluster,
+        sets: Store[PublishedSet],
+        book: AddressBook,
+        reports: Reports,
     ) -> None:
         self.outcomes: dict[str, Outcome] = {}
         # Called with a service's key once its outcome and its backend set are up to date.
@@ -140,14 +145,14 @@ class Publisher:
         for key in sorted(keys, key=turn):
             self._wake(key)
 
-    def _note_service(self, key: str, old: MaglevServiceView | None, new: MaglevServiceView | None) -> None:
+    def _note_service(self, key: str, old: WatchedService | None, new: WatchedService | None) -> None:
         if not is_same_spec(old, new):
             for each in (key, *self._waiting.note(key, old, new)):
                 self._wake(each)
         elif old and new and old.labels != new.labels:
             self._wake(key)
 
-    def _note_set(self, key: str, _: SetView | None, new: SetView | None) -> None:
+    def _note_set(self, key: str, _: PublishedSet | None, new: PublishedSet | None) -> None:
         self._reports.note_published(key, (new.uid, new.generation) if new else None)
         if not self._queue.is_working():
             self._wake(key)
@@ -173,7 +178,7 @@ class Publisher:
         for listener in self.on_reconciled:
             listener(key)
 
-    async def _publish(self, service: MaglevServiceView, published: SetView | None) -> None:
+    async def _publish(self, service: WatchedService, published: PublishedSet | None) -> None:
         key = service.key
         self._waiting.deleted.pop(key, None)
         if published and not (key in self._progress and self._progress[key].planned_with):
@@ -203,7 +208,7 @@ class Publisher:
                 self._queue.add_after(key, seconds)
 
     async def _bring_in_line(
-        self, service: MaglevServiceView, published: SetView | None, observed: Observations
+        self, service: WatchedService, published: PublishedSet | None, observed: Observations
     ) -> Outcome:
         outcome = Outcome(service.uid, service.generation)
         try:
@@ -226,7 +231,7 @@ class Publisher:
         else:
             self._refused.add(key)
 
-    async def _unpublish(self, key: str, published: SetView) -> None:
+    async def _unpublish(self, key: str, published: PublishedSet) -> None:
         """The garbage collector would too, but later, and not after an orphaning delete."""
         if not await is_gone(self._api, MAGLEV_SERVICES, key, published.owner_uid):
             return

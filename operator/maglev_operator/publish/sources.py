@@ -12,7 +12,7 @@ from maglev_kube.api import Api, Selection
 from maglev_kube.informer import Informer
 from maglev_kube.resources import PODS, Object
 from maglev_operator.runtime.workqueue import WorkQueue
-from maglev_operator.watch import views
+from maglev_operator.watch import objects
 from maglev_operator.watch.cluster import WatchedCluster, service_key_of
 
 
@@ -95,7 +95,7 @@ class SourceFinder:
     async def _reconcile_pod_watch(self, namespace: str) -> None:
         is_needed = bool(self._needy_in(namespace))
         if is_needed and namespace not in self._namespace_pods:
-            pods = Informer(self._api, Selection(PODS, namespace), views.pod)
+            pods = Informer(self._api, Selection(PODS, namespace), objects.pod)
             self._namespace_pods[namespace] = pods, self._tasks.create_task(self._watch_pods(namespace, pods))
         elif not is_needed and namespace in self._namespace_pods:
             self._namespace_pods.pop(namespace)[1].cancel()
@@ -148,7 +148,7 @@ def without_unvetted(previous: BackendSet, spec: ServiceSpec, sources: Sources) 
 
 
 def _settings(service: Object) -> object:
-    return service["spec"], views.labels(service), service["metadata"].get("annotations")
+    return service["spec"], objects.labels(service), service["metadata"].get("annotations")
 
 
 def _pod_name(endpoint: Object) -> str | None:

@@ -11,12 +11,16 @@ from maglev.planner import Observations, Plan
 from maglev.planner.allocation import ADDRESS_IN_USE, PORT_IN_USE, Allocator, Holding
 from maglev_kube.store import Store
 from maglev_operator.publish.drafts import Drafter
-from maglev_operator.watch.views import MaglevServiceView, SetView, parse_spec
+from maglev_operator.watch.objects import PublishedSet, WatchedService, parse_spec
 
 
 class WaitingList:
     def __init__(
-        self, services: Store[MaglevServiceView], sets: Store[SetView], allocator: Allocator, drafter: Drafter
+        self,
+        services: Store[WatchedService],
+        sets: Store[PublishedSet],
+        allocator: Allocator,
+        drafter: Drafter,
     ) -> None:
         # Deleted services whose backend sets are still there, with the waiting ones that have yet to publish.
         self.deleted: dict[str, list[str]] = {}
@@ -26,7 +30,7 @@ class WaitingList:
         self._drafter = drafter
         self._named_by: dict[str, set[str]] = {}
 
-    def note(self, key: str, old: MaglevServiceView | None, new: MaglevServiceView | None) -> set[str]:
+    def note(self, key: str, old: WatchedService | None, new: WatchedService | None) -> set[str]:
         """Returns the services for which others may have begun or ceased to wait."""
         before, after = named_addresses(old), named_addresses(new)
         for address in after:
@@ -37,7 +41,7 @@ class WaitingList:
                 del self._named_by[address]
         return _others_in_namespace(key, self._allocator.owners_of(before | after))
 
-    def waiting_for(self, key: str, addresses: Iterable[str]) -> list[MaglevServiceView]:
+    def waiting_for(self, key: str, addresses: Iterable[str]) -> list[WatchedService]:
         """The oldest first."""
         waiting = {
             other
@@ -49,7 +53,7 @@ class WaitingList:
         return sorted(services, key=lambda each: (each.created, each.key))
 
     def draft(
-        self, service: MaglevServiceView, spec_text: str, published: SetView | None, observed: Observations
+        self, service: WatchedService, spec_text: str, published: PublishedSet | None, observed: Observations
     ) -> tuple[Holding, Plan]:
         """As the drafter does, but it may take the address of a deleted service, or swap. Raises Refused."""
         owners = self._allocator.owners_of(named_addresses(service)) if self.deleted else set()
@@ -70,7 +74,7 @@ class WaitingList:
 
     def _swap_with(self, key: str) -> dict[str, Holding]:
         """If it and others each wait for an address that another of them would give up, what each gets."""
-        members: dict[str, MaglevServiceView] = {}
+        members: dict[str, WatchedService] = {}
         unseen = {key}
         while unseen:
             service = self._services.items.get(member := unseen.pop())
@@ -93,7 +97,7 @@ class WaitingList:
         return holdings if len(set(addresses)) == len(addresses) else {}
 
 
-def named_addresses(service: MaglevServiceView | None) -> set[str]:
+def named_addresses(service: WatchedService | None) -> set[str]:
     spec = parse_spec(service.spec) if service else None
     return set(spec.addresses) if isinstance(spec, ServiceSpec) else set()
 

@@ -21,7 +21,7 @@ from maglev_operator.nodes.reports import Reports
 from maglev_operator.publish.drafts import Drafter
 from maglev_operator.publish.waiting import WaitingList
 from maglev_operator.runtime.ownership import owned_metadata, reference_to
-from maglev_operator.watch.views import ACCEPTED_SPEC_ANNOTATION, MaglevServiceView, SetView, parse_spec
+from maglev_operator.watch.objects import ACCEPTED_SPEC_ANNOTATION, PublishedSet, WatchedService, parse_spec
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class SetWriter:
     def __init__(
         self,
         api: Api,
-        sets: Store[SetView],
+        sets: Store[PublishedSet],
         allocator: Allocator,
         drafter: Drafter,
         waiting: WaitingList,
@@ -55,7 +55,7 @@ class SetWriter:
         self._on_address_freed = on_address_freed
         self._quota = Ledger(knows_nodes=True)
 
-    def adopt(self, key: str, published: SetView) -> None:
+    def adopt(self, key: str, published: PublishedSet) -> None:
         """Takes note of a set that an earlier leader wrote."""
         if published.spec is None:
             return
@@ -65,7 +65,7 @@ class SetWriter:
         namespace, name = key.split("/")
         self._quota.record(namespace, name, published.spec)
 
-    async def narrow(self, service: MaglevServiceView, published: SetView) -> None:
+    async def narrow(self, service: WatchedService, published: PublishedSet) -> None:
         """Shuts out whom the user's newest lists do not admit, and changes nothing else.
 
         This comes before the rest of an edit is judged, so no refusal can hold it up.
@@ -84,7 +84,7 @@ class SetWriter:
                 return
 
     async def publish(
-        self, service: MaglevServiceView, spec_text: str, published: SetView | None, observed: Observations
+        self, service: WatchedService, spec_text: str, published: PublishedSet | None, observed: Observations
     ) -> Plan:
         """Plans by one spec, and writes the result if it is new. Raises Refused."""
         holding, plan = self._waiting.draft(service, spec_text, published, observed)
@@ -99,7 +99,7 @@ class SetWriter:
         return plan
 
     async def publish_last_accepted(
-        self, service: MaglevServiceView, published: SetView | None, observed: Observations
+        self, service: WatchedService, published: PublishedSet | None, observed: Observations
     ) -> Plan | None:
         """For a service whose spec is refused. None if there is nothing to go on with."""
         if published is None:
@@ -124,7 +124,7 @@ class SetWriter:
             self._on_address_freed(namespace)
 
     def _kept_narrow(
-        self, service: MaglevServiceView, spec_text: str, plan: Plan, published: SetView | None
+        self, service: WatchedService, spec_text: str, plan: Plan, published: PublishedSet | None
     ) -> Plan:
         """A spec with other lists than the user's newest admits no one whom the published set does not."""
         requested, spec = self._drafter.requested_lists(service), parse_spec(spec_text)
@@ -140,7 +140,7 @@ class SetWriter:
             warnings=(_TOO_MANY_RANGES, *plan.warnings) if is_cut_short else plan.warnings,
         )
 
-    def _room_for_ranges(self, service: MaglevServiceView) -> int:
+    def _room_for_ranges(self, service: WatchedService) -> int:
         return max(
             self._quota.most_source_ranges(service.namespace, service.name), limits.SPARE_SOURCE_RANGES
         )
@@ -153,7 +153,7 @@ class SetWriter:
                 raise Refused(Problem(AGENTS_TOO_OLD, message))
 
     async def _write(
-        self, service: MaglevServiceView, spec_text: str, backend_set: BackendSet, published: SetView | None
+        self, service: WatchedService, spec_text: str, backend_set: BackendSet, published: PublishedSet | None
     ) -> None:
         waiting = self._waiting.waiting_for(service.key, backend_set.addresses)
         wanted = backend_set, spec_text, service.uid, frozenset(each.uid for each in waiting)

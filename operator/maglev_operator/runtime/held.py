@@ -19,7 +19,7 @@ def noted_addresses(obj: Object) -> tuple[str, ...]:
     return tuple(found)
 
 
-def noting(key: str, uid: str, addresses: Iterable[str]) -> Object:
+def held_addresses_patch(key: str, uid: str, addresses: Iterable[str]) -> Object:
     """A merge patch."""
     namespace, name = key.split("/")
     annotations = {HELD_ANNOTATION: ",".join(addresses) or None}

@@ -21,7 +21,7 @@ from maglev_operator.runtime.events import Recorder
 from maglev_operator.runtime.ownership import controller_key, controller_of, is_managed, owned_metadata
 from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import SERVICE_NAME_LABEL, MaglevServiceView, SetView
+from maglev_operator.watch.objects import SERVICE_NAME_LABEL, PublishedSet, WatchedService
 
 MANAGED_BY_LABEL = "endpointslice.kubernetes.io/managed-by"
 MAX_NAME_LENGTH = 63
@@ -43,7 +43,9 @@ def service_name(name: str) -> str:
 
 
 class InClusterServices:
-    def __init__(self, api: Api, cluster: WatchedCluster, sets: Store[SetView], recorder: Recorder) -> None:
+    def __init__(
+        self, api: Api, cluster: WatchedCluster, sets: Store[PublishedSet], recorder: Recorder
+    ) -> None:
         self._api = api
         self._cluster = cluster
         self._sets = sets
@@ -73,7 +75,7 @@ class InClusterServices:
         if was_hidden != is_hidden and key in self._sets.items:
             self._queue.add(key)
 
-    def _is_served_by_own_service(self, service: MaglevServiceView) -> bool:
+    def _is_served_by_own_service(self, service: WatchedService) -> bool:
         load_balancer = self._cluster.services.items.get(service.key, {})
         return service.owner_uid is not None and not is_hidden_from_kube_proxy(load_balancer)
 
@@ -122,9 +124,7 @@ class InClusterServices:
                 raise
             self._last_warning.pop(key, None)
 
-    async def _write_service(
-        self, owner: MaglevServiceView, spec: BackendSet, service: Object | None
-    ) -> None:
+    async def _write_service(self, owner: WatchedService, spec: BackendSet, service: Object | None) -> None:
         metadata = owned_metadata(MAGLEV_SERVICES, owner.key, owner.uid, service_name(owner.name))
         wanted = {
             "ports": [
@@ -153,7 +153,7 @@ class InClusterServices:
             self._cluster.services.note_write(await self._api.patch(SERVICES, patch, "status"))
 
     async def _write_slices(
-        self, owner: MaglevServiceView, spec: BackendSet, existing: dict[str, Object]
+        self, owner: WatchedService, spec: BackendSet, existing: dict[str, Object]
     ) -> None:
         wanted = slices_of(service_name(owner.name), spec)
         for name, content in wanted.items():
@@ -172,7 +172,7 @@ class InClusterServices:
         for name in existing.keys() - wanted.keys():
             await self._api.delete(ENDPOINT_SLICES, owner.namespace, name)
 
-    def _warn(self, owner: MaglevServiceView, message: str) -> None:
+    def _warn(self, owner: WatchedService, message: str) -> None:
         if self._last_warning.get(owner.key) != message:
             self._last_warning[owner.key] = message
             self._recorder.record(
@@ -186,7 +186,7 @@ def _is_made_for(obj: Object, key: str) -> bool:
     )
 
 
-def _is_owned_by(obj: Object, owner: MaglevServiceView) -> bool:
+def _is_owned_by(obj: Object, owner: WatchedService) -> bool:
     return controller_of(obj, MAGLEV_SERVICES) == owner.uid
 
 

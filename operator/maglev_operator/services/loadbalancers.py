@@ -24,7 +24,7 @@ from maglev_kube.resources import MAGLEV_SERVICES, SERVICES, Object, key_of
 from maglev_operator.publish.publisher import RETRY_REFUSED_SECONDS
 from maglev_operator.publish.writer import NOT_PUBLISHED
 from maglev_operator.runtime.events import Recorder
-from maglev_operator.runtime.held import noted_addresses, noting
+from maglev_operator.runtime.held import held_addresses_patch, noted_addresses
 from maglev_operator.runtime.ownership import (
     RESTORE_SECONDS,
     age_seconds,
@@ -37,7 +37,7 @@ from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.status import conditions
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import MaglevServiceView, parse_spec
+from maglev_operator.watch.objects import WatchedService, parse_spec
 
 # Repeats the MaglevService's Ready condition on the Service.
 READY_CONDITION = "maglev.lb/Ready"
@@ -54,7 +54,7 @@ class LoadBalancers:
         self._owned = cluster.maglev_services
         self._recorder = recorder
         # Each MaglevService as it last agreed with its Service. Any other spec is somebody's edit.
-        self._agreed: dict[str, MaglevServiceView] = {}
+        self._agreed: dict[str, WatchedService] = {}
         self._queue = WorkQueue("load_balancer", self._reconcile, workers=WORKERS)
 
     async def run(self) -> None:
@@ -118,7 +118,7 @@ class LoadBalancers:
         # Through the status, as cloud providers do it, which needs no right to change a Service.
         await self._api.patch(SERVICES, {"metadata": metadata}, "status")
 
-    async def _serve(self, service: Object, owned: MaglevServiceView | None) -> None:
+    async def _serve(self, service: Object, owned: WatchedService | None) -> None:
         refused = None
         try:
             if owned and not (owned.owner_uid or owned.is_managed):
@@ -168,7 +168,7 @@ class LoadBalancers:
         uid = service["metadata"]["uid"]
         self._recorder.record(SERVICES, key_of(service), uid, problem.reason, str(problem), warning=True)
 
-    def _tell_of_undone_edit(self, edited: MaglevServiceView) -> None:
+    def _tell_of_undone_edit(self, edited: WatchedService) -> None:
         agreed = self._agreed.pop(edited.key, None)
         if agreed is None or agreed.uid != edited.uid or agreed.spec == edited.spec:
             return
@@ -180,7 +180,7 @@ class LoadBalancers:
         )
         self._recorder.record(MAGLEV_SERVICES, edited.key, edited.uid, "EditUndone", message, warning=True)
 
-    async def _write_owned(self, service: Object, owned: MaglevServiceView | None, spec: ServiceSpec) -> None:
+    async def _write_owned(self, service: Object, owned: WatchedService | None, spec: ServiceSpec) -> None:
         metadata = owned_metadata(SERVICES, key_of(service), service["metadata"]["uid"])
         if held := (owned.noted_addresses if owned else ()) or noted_addresses(service):
             metadata["annotations"] = {HELD_ANNOTATION: ",".join(held)}
@@ -197,7 +197,7 @@ class LoadBalancers:
                 raise Refused(Problem(NOT_PUBLISHED, f"its MaglevService was refused: {error}")) from None
             raise
 
-    async def _let_go(self, service: Object, owned: MaglevServiceView | None) -> None:
+    async def _let_go(self, service: Object, owned: WatchedService | None) -> None:
         if _our_condition(service):
             # Addresses that another load balancer has written meanwhile stay.
             given = owned.status.addresses if owned else ()
@@ -219,7 +219,7 @@ class LoadBalancers:
         key, uid = key_of(service), service["metadata"]["uid"]
         # Through the status, which takes annotations too: the operator may have no right to change a Service.
         if (noted := addresses if ready else ()) != noted_addresses(service) and (noted or not ready):
-            service = await self._api.patch(SERVICES, noting(key, uid, noted), "status")
+            service = await self._api.patch(SERVICES, held_addresses_patch(key, uid, noted), "status")
             self._services.note_write(service)
         is_moved = addresses != current_addresses(service)
         # Once we let go, the mode of the addresses that stay is another load balancer's business.
@@ -247,7 +247,7 @@ def _our_condition(service: Object) -> Condition | None:
     return next((Condition.model_validate(c) for c in listed if c["type"] == READY_CONDITION), None)
 
 
-def _keeping_address(spec: ServiceSpec, service: Object, owned: MaglevServiceView | None) -> ServiceSpec:
+def _keeping_address(spec: ServiceSpec, service: Object, owned: WatchedService | None) -> ServiceSpec:
     """An adopted Service asks for the address that it has, until it names another address or pool."""
     before = parse_spec(owned.spec) if owned else None
     was_kept = isinstance(before, ServiceSpec) and before.addresses and before.pool == spec.pool

@@ -14,7 +14,7 @@ from maglev_operator.runtime.events import Recorder
 from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.status import conditions
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import PoolView, is_same_spec
+from maglev_operator.watch.objects import WatchedPool, is_same_spec
 
 INTERVAL_SECONDS = 1.0
 # An IPv6 pool has more, but JSON readers are exact only this far.
@@ -40,7 +40,7 @@ class PoolStatusWriter:
                         counted = self._allocator.revision
                         self._queue.add_all(self._pools.items)
 
-    def _note_pool(self, name: str, old: PoolView | None, new: PoolView | None) -> None:
+    def _note_pool(self, name: str, old: WatchedPool | None, new: WatchedPool | None) -> None:
         """A change of one pool's addresses may make or end an overlap with any other."""
         for each in {name} if is_same_spec(old, new) else {name, *self._pools.items}:
             self._queue.add_after(each, INTERVAL_SECONDS / 10)

@@ -19,7 +19,7 @@ from maglev_operator.nodes.rollout import Rollout, survey
 from maglev_operator.publish.publisher import Outcome, Publisher
 from maglev_operator.runtime import metrics
 from maglev_operator.runtime.events import Recorder
-from maglev_operator.runtime.held import noting
+from maglev_operator.runtime.held import held_addresses_patch
 from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.status import conditions
@@ -34,7 +34,7 @@ from maglev_operator.status.balance import (
 )
 from maglev_operator.status.recent import RecentTraffic
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import MaglevServiceView, SetView
+from maglev_operator.watch.objects import PublishedSet, WatchedService
 
 # No status is written more often than this, whatever changes.
 MIN_INTERVAL_SECONDS = 1.0
@@ -55,12 +55,12 @@ class _Memory:
     baseline: Counter[int] = field(default_factory=Counter)
     recent: RecentTraffic = field(default_factory=RecentTraffic)
     written_at: float = -math.inf
-    written_set: SetView | None = None
+    written_set: PublishedSet | None = None
     # Since when some node has been behind, and the generation that it was behind of then.
     waiting: tuple[float, int] | None = None
     # What going over all nodes gave, and for which set. Counters change every status all the time, and to
     # go over them for that would cost nodes times services.
-    standing: tuple[SetView, Rollout, Condition] | None = None
+    standing: tuple[PublishedSet, Rollout, Condition] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +77,7 @@ class StatusWriter:
         api: Api,
         settings: OperatorSettings,
         cluster: WatchedCluster,
-        sets: Store[SetView],
+        sets: Store[PublishedSet],
         publisher: Publisher,
         reports: Reports,
         recorder: Recorder,
@@ -164,7 +164,7 @@ class StatusWriter:
                 self._note_tables(service, published, memory, tables)
             status = self._describe(service, outcome, published, memory)
         if status and status.addresses not in ((), service.noted_addresses):
-            patch = noting(key, service.uid, status.addresses)
+            patch = held_addresses_patch(key, service.uid, status.addresses)
             self._services.note_write(await self._api.patch(MAGLEV_SERVICES, patch))
             self.wake(key)
             return
@@ -184,7 +184,7 @@ class StatusWriter:
         return left > 0
 
     def _note_tables(
-        self, service: MaglevServiceView, published: SetView, memory: _Memory, tables: TableSummary
+        self, service: WatchedService, published: PublishedSet, memory: _Memory, tables: TableSummary
     ) -> None:
         if memory.tables is None:
             # A new leader does not know since when the shares have been as they are.
@@ -199,7 +199,7 @@ class StatusWriter:
             memory.recent.start_afresh(traffic, time.monotonic())
         memory.tables, memory.moved = tables, tables.moved or memory.moved
 
-    def _describe_refused(self, service: MaglevServiceView, outcome: Outcome) -> ServiceStatus:
+    def _describe_refused(self, service: WatchedService, outcome: Outcome) -> ServiceStatus:
         parts = [conditions.accepted(outcome.refusal, has_fallback=False), *conditions.not_published()]
         rollout = Rollout(wanted=len(self._reports.nodes))
         status = _assemble(service, parts, outcome, rollout)
@@ -207,7 +207,7 @@ class StatusWriter:
         return status
 
     def _describe(
-        self, service: MaglevServiceView, outcome: Outcome, published: SetView, memory: _Memory
+        self, service: WatchedService, outcome: Outcome, published: PublishedSet, memory: _Memory
     ) -> ServiceStatus | None:
         """None while the nodes are given time to catch up."""
         assert memory.tables is not None
@@ -247,7 +247,7 @@ class StatusWriter:
         return status
 
     def _standing(
-        self, service: MaglevServiceView, published: SetView, memory: _Memory, tables: TableSummary
+        self, service: WatchedService, published: PublishedSet, memory: _Memory, tables: TableSummary
     ) -> tuple[Rollout, Condition] | None:
         if memory.standing and memory.standing[0] is published:
             return memory.standing[1:]
@@ -274,7 +274,7 @@ class StatusWriter:
         return rollout, announcement
 
     def _outwait(
-        self, service: MaglevServiceView, published: SetView, memory: _Memory, digest: str, rollout: Rollout
+        self, service: WatchedService, published: PublishedSet, memory: _Memory, digest: str, rollout: Rollout
     ) -> Rollout | None:
         """For a rollout in which some node is behind."""
         since, generation = memory.waiting = memory.waiting or (time.monotonic(), published.generation)
@@ -298,7 +298,7 @@ class StatusWriter:
                 return earlier
         return rollout
 
-    async def _write(self, service: MaglevServiceView, status: ServiceStatus) -> None:
+    async def _write(self, service: WatchedService, status: ServiceStatus) -> None:
         obj = {
             "metadata": {
                 "namespace": service.namespace,
@@ -313,7 +313,7 @@ class StatusWriter:
 
 
 def _assemble(
-    service: MaglevServiceView, parts: list[Condition], outcome: Outcome, rollout: Rollout
+    service: WatchedService, parts: list[Condition], outcome: Outcome, rollout: Rollout
 ) -> ServiceStatus:
     fresh = [conditions.ready(parts), *parts, conditions.degraded(outcome.warnings, rollout)]
     return ServiceStatus(

@@ -9,22 +9,22 @@ from maglev_kube.api import Api, Selection
 from maglev_kube.informer import Informer
 from maglev_kube.resources import Object, Resource
 from maglev_operator.settings import OperatorSettings
-from maglev_operator.watch import views
+from maglev_operator.watch import objects
 
 AGENT_LABELS = "app.kubernetes.io/name=maglev,app.kubernetes.io/component=agent"
 
 
 def service_key_of(endpoint_slice: Object) -> str:
     metadata = endpoint_slice["metadata"]
-    return f"{metadata['namespace']}/{metadata['labels'][views.SERVICE_NAME_LABEL]}"
+    return f"{metadata['namespace']}/{metadata['labels'][objects.SERVICE_NAME_LABEL]}"
 
 
 class WatchedCluster:
     def __init__(self, api: Api, settings: OperatorSettings) -> None:
         # kopf watches our own resources, and `handlers.py` feeds these.
-        self.maglev_services = Informer(api, Selection(resources.MAGLEV_SERVICES), views.maglev_service)
-        self.pools = Informer(api, Selection(resources.POOLS), views.pool)
-        self.bgp_peers = Informer(api, Selection(resources.BGP_PEERS), views.bgp_peer)
+        self.maglev_services = Informer(api, Selection(resources.MAGLEV_SERVICES), objects.maglev_service)
+        self.pools = Informer(api, Selection(resources.POOLS), objects.pool)
+        self.bgp_peers = Informer(api, Selection(resources.BGP_PEERS), objects.bgp_peer)
         self.fed_by_kopf: dict[Resource, Informer[Any]] = {
             resources.MAGLEV_SERVICES: self.maglev_services,
             resources.POOLS: self.pools,
@@ -32,13 +32,13 @@ class WatchedCluster:
         }
 
         # Kubernetes' own are numerous or busy, and kopf would start a task for each change.
-        self.services = Informer(api, Selection(resources.SERVICES), views.service)
-        self.slices = Informer(api, Selection(resources.ENDPOINT_SLICES), views.endpoint_slice)
-        self.nodes = Informer(api, Selection(resources.NODES), views.node)
-        self.namespaces = Informer(api, Selection(resources.NAMESPACES), views.labels)
+        self.services = Informer(api, Selection(resources.SERVICES), objects.service)
+        self.slices = Informer(api, Selection(resources.ENDPOINT_SLICES), objects.endpoint_slice)
+        self.nodes = Informer(api, Selection(resources.NODES), objects.node)
+        self.namespaces = Informer(api, Selection(resources.NAMESPACES), objects.labels)
         agents = Selection(resources.PODS, settings.namespace, labels=AGENT_LABELS)
-        self.agent_pods = Informer(api, agents, views.node_of_pod)
-        self.weighted_pods = Informer(api, Selection(resources.PODS, labels=WEIGHT_LABEL), views.pod)
+        self.agent_pods = Informer(api, agents, objects.node_of_pod)
+        self.weighted_pods = Informer(api, Selection(resources.PODS, labels=WEIGHT_LABEL), objects.pod)
         self._informers: list[Informer[Any]] = [
             self.services,
             self.slices,

@@ -16,7 +16,7 @@ from maglev_operator.nodes.reports import Reports
 from maglev_operator.status import conditions
 from maglev_operator.status.writer import NameOutcome
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import MaglevServiceView, SetView, parse_spec
+from maglev_operator.watch.objects import PublishedSet, WatchedService, parse_spec
 from maglev_operator.zones.loads import LoadMeter
 
 _NO_LOAD = Load()
@@ -24,7 +24,7 @@ _NO_LOAD = Load()
 
 class Names:
     def __init__(
-        self, cluster: WatchedCluster, sets: Store[SetView], reports: Reports, site: str | None
+        self, cluster: WatchedCluster, sets: Store[PublishedSet], reports: Reports, site: str | None
     ) -> None:
         # By the service's key, from the spec that is in force.
         self.asked: dict[str, DnsSpec] = {}
@@ -34,7 +34,7 @@ class Names:
         self._site = site
         self._meters: dict[str, LoadMeter] = {}
 
-    def note_set(self, key: str, before: SetView | None, published: SetView | None) -> bool:
+    def note_set(self, key: str, before: PublishedSet | None, published: PublishedSet | None) -> bool:
         """Returns whether it bears on a name."""
         text = (published and published.accepted_spec) or ""
         spec = parse_spec(text) if '"dns"' in text else None
@@ -61,11 +61,11 @@ class Names:
         return changed
 
     def draft(
-        self, zones: Mapping[str, ZoneSpec], before: OwnReports, holders: Mapping[str, str]
+        self, zones: Mapping[str, ZoneSpec], before: OwnReports, owners: Mapping[str, str]
     ) -> tuple[OwnReports, dict[str, NameOutcome]]:
-        """The reports, and what became of each service. `holders` is as for `admit`."""
+        """The reports, and what became of each service. `owners` is as for `admit`."""
         offered = {_key(each): each for report in before.reports.values() for each in report.offers}
-        admission = admit(zones.values(), self._applicants(offered), holders)
+        admission = admit(zones.values(), self._applicants(offered), owners)
         outcomes = {
             key: NameOutcome(NameStatus(name=self.asked[key].name, state=NameState.REFUSED), (problem,))
             for key, problem in admission.refusals.items()
@@ -114,7 +114,7 @@ class Names:
             found.append(((not (old and old.name == dns.name), service.created, key), applicant))
         return [applicant for _, applicant in sorted(found, key=lambda each: each[0])]
 
-    def _passes_checks(self, key: str, published: SetView) -> bool:
+    def _passes_checks(self, key: str, published: PublishedSet) -> bool:
         """When all backends fail their check, a site still tries them. Another site is better."""
         if published.spec is None or published.spec.health_check is None:
             return True
@@ -125,7 +125,7 @@ class Names:
         )
 
 
-def _gist(published: SetView | None) -> object:
+def _gist(published: PublishedSet | None) -> object:
     """What an offer takes from a backend set. Most changes of pods leave it as it is."""
     if published is None or (spec := published.spec) is None:
         return None
@@ -133,7 +133,7 @@ def _gist(published: SetView | None) -> object:
     return spec.addresses, spec.ports, spec.source_ranges, spec.health_check, has_active
 
 
-def is_announced(service: MaglevServiceView) -> bool:
+def is_announced(service: WatchedService) -> bool:
     """A status tells of its backends a second later than its backend set does."""
     found = conditions.find(service.status.conditions, ConditionType.ANNOUNCED)
     return found is not None and (found.status == "True" or found.reason == "NoBackends")

@@ -19,11 +19,11 @@ def describe(
     refusal: Sequence[Problem],
     report: SiteReport | None,
     name_server: ServiceStatus | None,
-    view: NameServerStatus | None,
+    reported: NameServerStatus | None,
 ) -> ZoneStatus:
     accepted = conditions.accepted(refusal, has_fallback=in_force is not None)
-    seen = view.zones.get(in_force.domain) if view and in_force else None
-    parts = [accepted, *([_serving(in_force, name_server, view)] if in_force else [])]
+    seen = reported.zones.get(in_force.domain) if reported and in_force else None
+    parts = [accepted, *([_serving(in_force, name_server, reported)] if in_force else [])]
     ready = next((each for each in parts if each.status != "True"), parts[-1])
     fresh = [
         ready.model_copy(update={"type": ConditionType.READY.value}),
@@ -41,7 +41,9 @@ def describe(
     )
 
 
-def _serving(zone: ZoneSpec, name_server: ServiceStatus | None, view: NameServerStatus | None) -> Condition:
+def _serving(
+    zone: ZoneSpec, name_server: ServiceStatus | None, reported: NameServerStatus | None
+) -> Condition:
     def unready(reason: str, message: str) -> Condition:
         return conditions.condition(ConditionType.READY, False, reason, message)
 
@@ -52,9 +54,13 @@ def _serving(zone: ZoneSpec, name_server: ServiceStatus | None, view: NameServer
         return unready("Pending", f"No name server is ready: see the pods of the Deployment {NAME_SERVER}")
     if balanced.status != "True":
         return unready(balanced.reason, f"The MaglevService {NAME_SERVER} is not ready: {balanced.message}")
-    if view and view.fault:
-        return unready("NameServerFailed", f"The name server does not follow: {view.fault}")
-    if view is None or zone.domain not in view.zones or view.zones[zone.domain].digest != zone.digest:
+    if reported and reported.fault:
+        return unready("NameServerFailed", f"The name server does not follow: {reported.fault}")
+    if (
+        reported is None
+        or zone.domain not in reported.zones
+        or reported.zones[zone.domain].digest != zone.digest
+    ):
         return unready("Pending", "Waiting for the name server to say that it has the zone")
     return conditions.condition(ConditionType.READY, True, "Ready", "This site's name server answers")
 

@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 POLL_SECONDS = 1.0
 TIMEOUT_SECONDS = 3.0
-# Failures in a row after which the last view no longer counts.
+# Failures in a row after which the last status no longer counts.
 MAX_FAILURES = 5
 
 
@@ -25,7 +25,7 @@ class StatusPoller:
     def __init__(
         self, cluster: WatchedCluster, service_key: str, token_file: Path, on_change: Callable[[], None]
     ) -> None:
-        self.view: NameServerStatus | None = None
+        self.status: NameServerStatus | None = None
         # Set once it is known whether there is one.
         self.asked = asyncio.Event()
         self._cluster = cluster
@@ -35,27 +35,27 @@ class StatusPoller:
         self._tag = ""
 
     @property
-    def holders(self) -> dict[str, str]:
-        zones = self.view.zones.values() if self.view else ()
+    def name_owners(self) -> dict[str, str]:
+        zones = self.status.zones.values() if self.status else ()
         return {name: namespace for zone in zones for name, namespace in zone.holders.items()}
 
     async def run(self) -> None:
         failures, turn = 0, 0
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=TIMEOUT_SECONDS)) as session:
             while True:
-                view, addresses = self.view, self._addresses()
+                status, addresses = self.status, self._addresses()
                 try:
                     if not addresses:
                         raise ConnectionError
-                    view, failures = await self._read(session, addresses[turn % len(addresses)]), 0
+                    status, failures = await self._read(session, addresses[turn % len(addresses)]), 0
                 except (aiohttp.ClientError, OSError, ValueError) as error:
                     failures, turn = failures + 1, turn + 1
                     if failures == MAX_FAILURES and addresses:
                         logger.warning("Cannot read a name server's status: %s", str(error) or "timed out")
                     if failures >= MAX_FAILURES:
-                        view, self._tag = None, ""
-                if view != self.view:
-                    self.view = view
+                        status, self._tag = None, ""
+                if status != self.status:
+                    self.status = status
                     self._on_change()
                 self.asked.set()
                 await asyncio.sleep(POLL_SECONDS)
@@ -71,7 +71,7 @@ class StatusPoller:
         headers = token_headers(self._token_file) | {"If-None-Match": self._tag}
         async with session.get(url, headers=headers, raise_for_status=True) as response:
             if response.status == HTTPStatus.NOT_MODIFIED:
-                return self.view
-            view = NameServerStatus.model_validate_json(await response.read())
+                return self.status
+            status = NameServerStatus.model_validate_json(await response.read())
             self._tag = response.headers.get("ETag", "")
-            return view
+            return status

@@ -17,7 +17,7 @@ from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.status.writer import NameOutcome, StatusWriter
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import MaglevServiceView, SetView
+from maglev_operator.watch.objects import PublishedSet, WatchedService
 from maglev_operator.zones import status
 from maglev_operator.zones.acceptance import accept, watched_zone
 from maglev_operator.zones.documents import Document
@@ -37,7 +37,7 @@ class Steering:
         api: Api,
         settings: OperatorSettings,
         cluster: WatchedCluster,
-        sets: Store[SetView],
+        sets: Store[PublishedSet],
         reports: Reports,
         writer: StatusWriter,
         recorder: Recorder,
@@ -89,11 +89,11 @@ class Steering:
         if not self._queue.is_working():
             self._queue.add_after(_REPORTS, DELAY_SECONDS)
 
-    def _note_set(self, key: str, old: SetView | None, new: SetView | None) -> None:
+    def _note_set(self, key: str, old: PublishedSet | None, new: PublishedSet | None) -> None:
         if self._names.note_set(key, old, new):
             self._wake()
 
-    def _note_service(self, key: str, old: MaglevServiceView | None, new: MaglevServiceView | None) -> None:
+    def _note_service(self, key: str, old: WatchedService | None, new: WatchedService | None) -> None:
         is_named = key in self._names.asked
         if key == self._workload.key or (
             is_named and not (old and new and is_announced(old) == is_announced(new))
@@ -127,7 +127,7 @@ class Steering:
     async def _publish(self) -> None:
         self._in_force, self._refusals = accept(self._zones.items, self._accepted.read().zones, self._site)
         self._judged = {name: (zone.uid, zone.generation) for name, zone in self._zones.items.items()}
-        own, outcomes = self._names.draft(self._in_force, self._own.read(), self._poller.holders)
+        own, outcomes = self._names.draft(self._in_force, self._own.read(), self._poller.name_owners)
         self._tell_services(outcomes)
         self.caught_up.set()
         self._queue.add_all((_WORKLOAD, _STATUS))
@@ -164,7 +164,7 @@ class Steering:
                 refusal=self._refusals.get(name, ()),
                 report=self._own.read().reports.get(in_force.domain) if in_force else None,
                 name_server=name_server.status if name_server and is_current else None,
-                view=self._poller.view,
+                reported=self._poller.status,
             )
             if new != zone.status:
                 metadata = {"name": name, "resourceVersion": zone.version}

@@ -10,7 +10,7 @@ from maglev_kube.informer import Informer
 from maglev_kube.resources import DEPLOYMENTS, MAGLEV_SERVICES
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import parse_spec
+from maglev_operator.watch.objects import parse_spec
 from maglev_operator.zones.documents import LABELS, chart_owned
 
 _PORTS = [{"port": DNS_PORT, "protocol": "UDP"}, {"port": DNS_PORT}, {"port": REPORTS_PORT}]

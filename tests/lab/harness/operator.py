@@ -20,7 +20,7 @@ from maglev_operator.nodes import reports
 from maglev_operator.publish.publisher import Outcome
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.views import SetView, parse_spec
+from maglev_operator.watch.objects import PublishedSet, parse_spec
 from tests.lab.harness.agent_entry import write_view
 from tests.lab.harness.kubernetes import NAMESPACE, Kubernetes
 from tests.lab.harness.node import Node
@@ -52,7 +52,7 @@ class Operator:
         self._warming_since: dict[tuple[str, int], float] = {}
 
     @property
-    def sets(self) -> dict[str, SetView]:
+    def sets(self) -> dict[str, PublishedSet]:
         return dict(self._leader.sets.items)
 
     @property
@@ -162,7 +162,7 @@ class Operator:
                 write_view(node.view_file, view)
                 self._written[node], self.changed_at = view, time.monotonic()
 
-    def _note_set(self, key: str, _: SetView | None, new: SetView | None) -> None:
+    def _note_set(self, key: str, _: PublishedSet | None, new: PublishedSet | None) -> None:
         backends = new.spec.backends if new and new.spec else ()
         warming = {(key, each.id) for each in backends if each.state is BackendState.WARMING}
         kept = {it: since for it, since in self._warming_since.items() if it[0] != key or it in warming}

@@ -27,22 +27,22 @@ def test_a_maglev_service_takes_over_from_a_service_with_a_canary_before_one_tha
     third.add_service("web")
     third.apply(addresses=[address])
     third.wait_for("Accepted", "False", "AddressInUse")
-    tenant.apply("heir", addresses=[address])
-    tenant.wait_for("Accepted", "False", "AddressInUse", name="heir")
+    tenant.apply("waiting", addresses=[address])
+    tenant.wait_for("Accepted", "False", "AddressInUse", name="waiting")
     eventually(
         lambda: (
-            [o["name"] for o in tenant.get(BACKEND_SETS)["metadata"]["ownerReferences"]] == ["web", "heir"]
+            [o["name"] for o in tenant.get(BACKEND_SETS)["metadata"]["ownerReferences"]] == ["web", "waiting"]
         )
     )
     ids = {backend.pod: backend.id for backend in tenant.backend_set().backends}
 
     tenant.client.patch(SERVICES, tenant.name, "web", spec={"type": "ClusterIP"})
-    assert tenant.addresses("heir") == [address]
+    assert tenant.addresses("waiting") == [address]
     eventually(lambda: tenant.backend_set() is None)
     assert third.backend_set() is None
-    assert {b.pod: b.id for b in tenant.backend_set("heir").backends}.items() <= ids.items()
+    assert {b.pod: b.id for b in tenant.backend_set("waiting").backends}.items() <= ids.items()
     writes, sets = server.operator_writes(), f"maglevbackendsets {tenant.name}"
-    assert writes.index(f"create {sets}/heir") < writes.index(f"delete {sets}/web")
+    assert writes.index(f"create {sets}/waiting") < writes.index(f"delete {sets}/web")
 
 
 def test_two_services_swap_their_addresses(tenant, new_tenant):

@@ -34,7 +34,7 @@ Spec = TypeVar("Spec", bound=SpecModel)
 
 
 @dataclass(frozen=True, slots=True)
-class MaglevServiceView:
+class WatchedService:
     version: str
     key: str
     uid: str
@@ -61,7 +61,7 @@ class MaglevServiceView:
 
 
 @dataclass(frozen=True, slots=True)
-class SetView:
+class PublishedSet:
     version: str
     uid: str
     generation: int
@@ -80,7 +80,7 @@ class SetView:
 
 
 @dataclass(frozen=True, slots=True)
-class PoolView:
+class WatchedPool:
     version: str
     uid: str
     generation: int
@@ -89,7 +89,7 @@ class PoolView:
 
 
 @dataclass(frozen=True, slots=True)
-class BgpPeerView:
+class WatchedPeer:
     version: str
     uid: str
     generation: int
@@ -98,7 +98,7 @@ class BgpPeerView:
 
 
 @dataclass(frozen=True, slots=True)
-class NodeView:
+class WatchedNode:
     name: str
     addresses: tuple[str, ...]
     ready: bool
@@ -108,8 +108,8 @@ class NodeView:
 
 
 def is_same_spec(
-    old: MaglevServiceView | PoolView | BgpPeerView | None,
-    new: MaglevServiceView | PoolView | BgpPeerView | None,
+    old: WatchedService | WatchedPool | WatchedPeer | None,
+    new: WatchedService | WatchedPool | WatchedPeer | None,
 ) -> bool:
     """The generation alone does not tell: after a restore of etcd, one is given out twice."""
     if old is None or new is None or (old.uid, old.generation) != (new.uid, new.generation):
@@ -127,11 +127,11 @@ def parse_spec(text: str) -> ServiceSpec | Refused:
         return Refused(Problem("InvalidSpec", "is not JSON", "spec"))
 
 
-def maglev_service(obj: Object) -> MaglevServiceView | None:
+def maglev_service(obj: Object) -> WatchedService | None:
     metadata = obj["metadata"]
     if metadata.get("deletionTimestamp"):
         return None
-    return MaglevServiceView(
+    return WatchedService(
         version=metadata["resourceVersion"],
         key=key_of(obj),
         uid=metadata["uid"],
@@ -146,9 +146,9 @@ def maglev_service(obj: Object) -> MaglevServiceView | None:
     )
 
 
-def published_set(obj: Object) -> SetView:
+def published_set(obj: Object) -> PublishedSet:
     metadata = obj["metadata"]
-    return SetView(
+    return PublishedSet(
         version=metadata["resourceVersion"],
         uid=metadata["uid"],
         generation=metadata["generation"],
@@ -162,26 +162,26 @@ def published_set(obj: Object) -> SetView:
     )
 
 
-def pool(obj: Object) -> PoolView:
+def pool(obj: Object) -> WatchedPool:
     metadata, spec = obj["metadata"], _spec_or_refusal(PoolSpec, obj)
     status = _readable(PoolStatus, obj.get("status")) or PoolStatus()
-    return PoolView(metadata["resourceVersion"], metadata["uid"], metadata["generation"], spec, status)
+    return WatchedPool(metadata["resourceVersion"], metadata["uid"], metadata["generation"], spec, status)
 
 
-def bgp_peer(obj: Object) -> BgpPeerView:
+def bgp_peer(obj: Object) -> WatchedPeer:
     metadata, spec = obj["metadata"], _spec_or_refusal(PeerSpec, obj)
     status = _readable(PeerStatus, obj.get("status")) or PeerStatus()
-    return BgpPeerView(metadata["resourceVersion"], metadata["uid"], metadata["generation"], spec, status)
+    return WatchedPeer(metadata["resourceVersion"], metadata["uid"], metadata["generation"], spec, status)
 
 
-def node(obj: Object) -> NodeView:
+def node(obj: Object) -> WatchedNode:
     spec, status = obj.get("spec") or {}, obj.get("status") or {}
     taints = {taint["key"] for taint in spec.get("taints") or ()}
     messages = (c.get("message", "") for c in status.get("conditions") or () if c["type"] == "Ready")
     listed = status.get("addresses") or ()
     internal = [entry["address"] for entry in listed if entry["type"] == "InternalIP"]
     external = [entry["address"] for entry in listed if entry["type"] == "ExternalIP"]
-    return NodeView(
+    return WatchedNode(
         name=obj["metadata"]["name"],
         addresses=tuple(canonical(address) for address in internal or external),
         ready=any(c["type"] == "Ready" and c["status"] == "True" for c in status.get("conditions") or ()),
