@@ -130,11 +130,16 @@ def test_a_list_past_its_limit_is_refused_before_its_entries_are_checked(maglev,
 @pytest.mark.parametrize("options", [(), ("-o", "json"), ("--against", "same")], ids=str)
 def test_the_tables_of_all_services_are_never_in_memory_together(maglev, tmp_path, monkeypatch, options):
     monkeypatch.chdir(tmp_path)
+    # A read reserves this much and touches little of it, which would hide everything else.
+    monkeypatch.setattr("maglev_cli.offline.documents.MAX_FILE_BYTES", 2**16)
 
     def peak(count):
         services = (web(1, 2, name=f"s{n}", addresses=[f"203.0.113.{n + 1}"]) for n in range(count))
         (tmp_path / "same").write_text(json.dumps(list(services)))
-        return peak_bytes(lambda: maglev("plan", "-f", "same", *options))
+        results = []
+        most = peak_bytes(lambda: results.append(maglev("plan", "-f", "same", *options)))
+        assert results[0].out.count("10.244.1.2") == count, results[0].err
+        return most
 
     # The first run only imports the modules.
     _, few, many = map(peak, (1, 10, 50))
