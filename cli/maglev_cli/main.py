@@ -1,10 +1,11 @@
 """The `maglev` command. Each subcommand has a module, which imports what is slow only when it runs."""
 
 import contextlib
+import io
 import os
 import shlex
 import sys
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
 
@@ -55,6 +56,8 @@ def _options(
 
 
 def main() -> None:
+    # A name from a file may have characters that the locale lacks.
+    cast(io.TextIOWrapper, sys.stdout).reconfigure(errors="backslashreplace")
     try:
         app()
     except CommandError as error:

@@ -19,15 +19,15 @@ MAX_FILE_BYTES = 256 * 2**20
 _SUFFIXES = (".yaml", ".yml", ".json")
 _KUSTOMIZE_FILES = ("kustomization.yaml", "kustomization.yml", "Kustomization")
 _KUSTOMIZE_GROUP = "kustomize.config.k8s.io/"
-_HINTS = {
-    "\t": "indent with spaces, not tabs",
+_JSON_HINTS = {
     "\xa0": "replace the no-break space with a plain one",
     "```": "remove the Markdown fence",
     "// ": "comments start with #, and JSON has none",
     "{{": "render the template first",
 }
-# A bracket, after any byte-order mark and white space, in UTF-8 or UTF-16.
-_START_OF_JSON = re.compile(rb"[\s\x00\xef\xbb\xbf\xfe\xff]*[{\[]")
+_HINTS = {"JSON": _JSON_HINTS, "YAML": {"\t": "indent with spaces, not tabs"} | _JSON_HINTS}
+# A bracket or a comment, after any byte-order mark and white space, in UTF-8 or UTF-16.
+_START_OF_JSON = re.compile(rb"[\s\x00\xef\xbb\xbf\xfe\xff]*([{\[]|//)")
 _SPACE = re.compile(r"\s*")
 
 
@@ -84,7 +84,8 @@ def parse_documents(content: bytes) -> list[object]:
     try:
         documents = _parse_json_or_flow(content) if _START_OF_JSON.match(content) else load_all(content)
     except yaml.MarkedYAMLError as error:
-        raise ValueError(_explain(error, content)) from None
+        line, column = (error.problem_mark.line, error.problem_mark.column) if error.problem_mark else (0, 0)
+        raise ValueError(_explain("YAML", error.problem, content, line + 1, column + 1)) from None
     except yaml.reader.ReaderError as error:
         line = content.count(b"\n", 0, error.position) + 1
         raise ValueError(f"line {line}: is not text ({error.reason}): save the file as UTF-8") from None
@@ -102,17 +103,14 @@ def _parse_json_or_flow(content: bytes) -> list[object]:
     except json.JSONDecodeError as error:
         with suppress(yaml.YAMLError):
             return load_all(content)
-        raise ValueError(f"line {error.lineno}, column {error.colno}: invalid JSON: {error.msg}") from None
+        raise ValueError(_explain("JSON", error.msg, content, error.lineno, error.colno)) from None
 
 
-def _explain(error: yaml.MarkedYAMLError, content: bytes) -> str:
-    if not (mark := error.problem_mark):
-        return f"invalid YAML: {error.problem}"
-    nearby = b"\n".join(content.split(b"\n")[max(0, mark.line - 1) : mark.line + 1])
-    hints = [hint for sign, hint in _HINTS.items() if sign.encode() in nearby]
-    return "; ".join(
-        [f"line {mark.line + 1}, column {mark.column + 1}: invalid YAML: {error.problem}", *hints]
-    )
+def _explain(language: str, problem: str | None, content: bytes, line: int, column: int) -> str:
+    """Lines and columns count from 1."""
+    nearby = b"\n".join(content.split(b"\n")[max(0, line - 2) : line])
+    hints = [hint for sign, hint in _HINTS[language].items() if sign.encode() in nearby]
+    return "; ".join([f"line {line}, column {column}: invalid {language}: {problem}", *hints])
 
 
 def _parse_json(text: str) -> Iterator[object]:

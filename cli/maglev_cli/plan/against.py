@@ -14,7 +14,7 @@ from maglev_cli.offline.documents import read_documents
 from maglev_cli.offline.manifests import Manifests
 from maglev_cli.offline.planning import PlannedService, plan_manifests
 from maglev_cli.offline.shapes import Shape
-from maglev_cli.output import CommandError
+from maglev_cli.output import CommandError, complain
 from maglev_cli.plan.document import Document, describe
 
 _DIGITS = 6
@@ -90,6 +90,8 @@ def read_baseline(arguments: list[str]) -> Baseline:
                 return Baseline(saved=_SavedPlan.parse(saved, path="").model_dump()["services"])
             except Refused as refusal:
                 raise CommandError(f"{file}: {refusal}") from None
+        case []:
+            complain("warning", f"{', '.join(arguments)}: is empty, so every frontend counts as new")
     outcome = plan_manifests(Manifests(documents))
     if outcome.errors:
         raise CommandError(*outcome.errors)

@@ -89,3 +89,7 @@ def test_the_text_shows_unchanged_new_and_removed_frontends(compare):
     moved = compare(web(1), web(1, addresses=["203.0.113.11"]), "text").out
     assert "100.00% of slots move; at least 100.00% must." in moved
     assert "default/web  203.0.113.10:80/TCP  would be removed" in moved
+
+
+def test_an_empty_old_side_is_pointed_out(compare):
+    assert "old: is empty" in compare(b"", web(1)).err

@@ -1,12 +1,15 @@
 import codecs
 import copy
 import json
+import sys
+from pathlib import Path
 
 import pytest
 import yaml
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from devtools.process import run
 from maglev_cli.offline.documents import parse_documents
 from tests.unit.cli.manifests import EXAMPLES, as_yaml, resource, web
 
@@ -64,6 +67,7 @@ REFUSED = {
     "no-break space": "kind: Service\nspec:\xa0\n  a: b\n".encode(),
     "Markdown fence": b"```yaml\n" + CLEAN.encode(),
     "line 1, column 20: invalid JSON": b'{"kind": "Service" "spec": {}}',
+    "JSON has none": b"// exported\n" + json.dumps(LISTED, indent=2).encode(),
     "is a `---` missing?": CLEAN.replace("---\n", "").encode(),
     "the key 'kind' is given twice": b'{"kind": "Pod", "kind": "Node"}',
     "line 2: is not text": b"\n# caf\xe9\n",
@@ -163,3 +167,9 @@ def test_no_wrong_value_anywhere_gives_a_traceback(maglev, random, value):
     result = maglev("plan", "-f", "-", stdin=json.dumps(documents).encode())
     assert result.status == ("error: standard input: " in result.err)
     assert "\x1b" not in result.out + result.err
+
+
+def test_a_name_that_the_locale_cannot_print_is_escaped():
+    program = Path(sys.executable).with_name("maglev")
+    text = CLEAN.replace("nodeName: a", "nodeName: caf\xe9")
+    assert "caf\\xe9" in run(program, "plan", "-f", "-", stdin=text, env={"PYTHONIOENCODING": "ascii"})
