@@ -10,7 +10,7 @@ from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6ND_NS, ICMPv6NDOptSrcLLAddr, I
 from scapy.layers.l2 import ARP, Ether
 
 from maglev.protocol.roster import Withdrawal
-from maglev_agent.announce.conflicts import AGAIN_SECONDS
+from maglev_agent.announce.conflicts import ROUND_PAUSE_SECONDS
 from maglev_operator.status.conditions import find
 from tests.lab.harness.client import Client
 from tests.lab.harness.herd import Herd
@@ -242,10 +242,10 @@ def test_an_owner_that_was_cut_off_does_not_take_a_hosts_silence_for_its_leaving
     [owner] = lab.wait_until(
         lambda: [it for it in lab.nodes if lab.report(it).withheld.get(vip)], "it is found"
     )
-    time.sleep(3 * AGAIN_SECONDS)
+    time.sleep(3 * ROUND_PAUSE_SECONDS)
 
     owner.set_link(up=False)
-    time.sleep(8 * AGAIN_SECONDS)
+    time.sleep(8 * ROUND_PAUSE_SECONDS)
     owner.set_link(up=True)
     lab.sync()
     assert lab.report(owner).withheld.get(vip) == ROUTER_MAC

@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 # RFC 5227 takes up to seven seconds, which a failover cannot spare. So a late answer still counts, for as
 # long as the RFC would have waited for one.
 PROBES, PROBE_SECONDS, LATE_SECONDS = 3, 0.06, 2.0
-AGAIN_SECONDS = 1.0
-# A host keeps its address through as many silent rounds as it has answered, up to this.
+ROUND_PAUSE_SECONDS = 1.0
+# A host that falls silent keeps its address for as many rounds as it had answered, up to this many.
 MOST_SILENT_ROUNDS = 10
 
 _BUFFER_BYTES = 4 << 20
@@ -27,23 +27,23 @@ _ARP_BYTES, _ADVERTISEMENT_BYTES, _OPTION_BYTES = 28, 24, 8
 class AddressChecks:
     def __init__(
         self,
-        is_of_a_node: Callable[[bytes], bool],
+        is_mac_of_a_node: Callable[[bytes], bool],
         is_cut_off: Callable[[], bool],
         on_change: Callable[[str], None],
     ) -> None:
-        """`is_of_a_node` judges a MAC. A node that answers is the last owner, or runs the last balancer."""
-        # With the MAC of the host that has it, or with None while that is being asked.
+        """An answer from a node is no conflict: that node is the last owner, or runs the last balancer."""
+        # The addresses not to announce. Each has the MAC of the host that uses it, or None during the check.
         self.withheld: dict[str, str | None] = {}
-        self._is_of_a_node = is_of_a_node
+        self._is_mac_of_a_node = is_mac_of_a_node
         self._is_cut_off = is_cut_off
         self._on_change = on_change
         self._links: dict[str, Set[Uplink]] = {}
         self._checks: dict[str, asyncio.Task[None]] = {}
-        self._heard: dict[str, str] = {}
+        self._answered_by: dict[str, str] = {}
         self._tasks = asyncio.TaskGroup()
         # Open only while some address is being checked.
         self._sockets = contextlib.ExitStack()
-        self._wire: socket.socket | None = None
+        self._sender: socket.socket | None = None
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -66,37 +66,37 @@ class AddressChecks:
             self._close()
 
     async def _check(self, address: str) -> None:
-        patience = 0
+        rounds_left = 0
         while True:
-            self._heard.pop(address, None)
+            self._answered_by.pop(address, None)
             for _ in range(PROBES):
                 self._probe(address)
                 await asyncio.sleep(PROBE_SECONDS)
-            # A host's silence proves nothing to a node that hears nobody.
-            if patience and address not in self._heard and not self._is_cut_off():
-                patience -= 1
-            if not patience and address not in self._heard:
+            # If no other node answers either, this node's own link may be down. Then silence proves nothing.
+            if rounds_left and address not in self._answered_by and not self._is_cut_off():
+                rounds_left -= 1
+            if not rounds_left and address not in self._answered_by:
                 self.withheld.pop(address, None)
                 self._on_change(address)
                 await asyncio.sleep(LATE_SECONDS)
-                if address not in self._heard:
+                if address not in self._answered_by:
                     break
-            if mac := self._heard.get(address):
-                patience = min(patience + 1, MOST_SILENT_ROUNDS)
+            if mac := self._answered_by.get(address):
+                rounds_left = min(rounds_left + 1, MOST_SILENT_ROUNDS)
                 if self.withheld.get(address) != mac:
                     log.warning("%s is not announced: the host with the MAC %s has it", address, mac)
                     self.withheld[address] = mac
                     self._on_change(address)
-            await asyncio.sleep(AGAIN_SECONDS)
+            await asyncio.sleep(ROUND_PAUSE_SECONDS)
         del self._checks[address], self._links[address]
         if not self._checks:
             self._close()
 
     def _probe(self, address: str) -> None:
-        self._wire = self._wire or self._open()
+        self._sender = self._sender or self._open()
         for uplink in self._links[address]:
             try:
-                self._wire.sendto(gratuitous.probe(address, uplink.mac), (uplink.name, 0))
+                self._sender.sendto(gratuitous.probe(address, uplink.mac), (uplink.name, 0))
             except OSError as error:
                 log.debug("cannot probe for %s on %s: %s", address, uplink.name, error)
 
@@ -106,11 +106,11 @@ class AddressChecks:
         # A kernel without IPv6 has no such address to check.
         with contextlib.suppress(OSError):
             self._listen(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_ICMPV6, _read_advertisement)
-        wire = self._sockets.enter_context(
+        sender = self._sockets.enter_context(
             socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
         )
-        wire.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _BUFFER_BYTES)
-        return wire
+        sender.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _BUFFER_BYTES)
+        return sender
 
     def _listen(
         self, family: int, kind: int, protocol: int, read: Callable[[bytes], Iterator[tuple[str, bytes]]]
@@ -121,8 +121,8 @@ class AddressChecks:
         def take() -> None:
             with contextlib.suppress(OSError):
                 for address, mac in read(listener.recv(256)):
-                    if address in self._checks and not self._is_of_a_node(mac):
-                        self._heard[address] = mac.hex(":")
+                    if address in self._checks and not self._is_mac_of_a_node(mac):
+                        self._answered_by[address] = mac.hex(":")
 
         loop = asyncio.get_running_loop()
         loop.add_reader(listener, take)
@@ -130,8 +130,8 @@ class AddressChecks:
 
     def _close(self) -> None:
         self._sockets.close()
-        self._heard.clear()
-        self._wire = None
+        self._answered_by.clear()
+        self._sender = None
 
 
 def _read_arp(packet: bytes) -> Iterator[tuple[str, bytes]]:

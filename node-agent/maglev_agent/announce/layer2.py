@@ -27,12 +27,13 @@ PAUSES_SECONDS = (0.2, 0.8, 1.0, 2.0, 30.0)
 # `net.core.optmem_max` allows a socket only a few hundred.
 GROUPS_PER_SOCKET = 128
 
-_Turn = tuple[float, int, str]
+# When an address is announced next, how often it has been, and the address.
+_Scheduled = tuple[float, int, str]
 # A multicast address, and an interface.
 _Group = tuple[bytes, int]
 
 
-class Layer2:
+class Layer2Responder:
     def __init__(self, plane: DataPlane) -> None:
         self._map = SyncedMap(plane.maps["neighbours"])
         # The keys in the map, by address. At first, what an earlier agent left.
@@ -44,22 +45,22 @@ class Layer2:
         self._links: dict[str, frozenset[Uplink]] = {}
         self._groups = _Groups()
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
-        # A heap of when each is announced next, and how often it has been. Only those in `_next` count.
-        self._schedule: list[_Turn] = []
-        self._next: dict[str, _Turn] = {}
+        # A heap. An entry that is not in `_next` has been replaced, and is skipped.
+        self._schedule: list[_Scheduled] = []
+        self._next: dict[str, _Scheduled] = {}
 
     def answer_for(self, answers: Mapping[str, frozenset[Uplink]]) -> None:
         """Takes the links to answer on for some addresses. The others stay as they are."""
-        turned: dict[bool, list[str]] = {True: [], False: []}
+        changed: dict[bool, list[str]] = {True: [], False: []}
         for address, links in answers.items():
             if bool(links) != (address in self.addresses):
-                turned[bool(links)].append(address)
+                changed[bool(links)].append(address)
             elif links == self._links.get(address, frozenset()):
                 continue
             self._answer(address, links)
-        for has_come, verb in ((True, "answers"), (False, "no longer answers")):
-            if turned[has_come]:
-                log.info("this node %s for %s", verb, ", ".join(sorted(turned[has_come])))
+        for is_added, verb in ((True, "answers"), (False, "no longer answers")):
+            if changed[is_added]:
+                log.info("this node %s for %s", verb, ", ".join(sorted(changed[is_added])))
 
     def announce_again(self) -> None:
         self._next = {address: (0.0, 0, address) for address in self._links}
@@ -68,8 +69,8 @@ class Layer2:
     def send_due(self) -> None:
         now = time.monotonic()
         while self._schedule and self._schedule[0][0] <= now:
-            _, count, address = turn = self._schedule[0]
-            is_due = self._next.get(address) is turn
+            _, count, address = entry = self._schedule[0]
+            is_due = self._next.get(address) is entry
             if is_due and not self._send(address):
                 return
             heapq.heappop(self._schedule)
@@ -94,9 +95,9 @@ class Layer2:
             self._keys[address], self._links[address] = set(entries), links
             self._plan((0.0, 0, address))
 
-    def _plan(self, turn: _Turn) -> None:
-        self._next[turn[2]] = turn
-        heapq.heappush(self._schedule, turn)
+    def _plan(self, entry: _Scheduled) -> None:
+        self._next[entry[2]] = entry
+        heapq.heappush(self._schedule, entry)
 
     def _send(self, address: str) -> bool:
         """Returns False if the socket has no room."""
@@ -123,31 +124,31 @@ class _Groups:
         self._joined: dict[socket.socket, set[_Group]] = {}
         self._users: Counter[_Group] = Counter()
 
-    def change(self, gone: list[_Group], come: list[_Group]) -> None:
-        for group in recount(self._users, gone, come):
+    def change(self, removed: list[_Group], added: list[_Group]) -> None:
+        for group in recount(self._users, removed, added):
             if group in self._users:
                 self._join(group)
-            elif holder := next((each for each, groups in self._joined.items() if group in groups), None):
-                self._joined[holder].remove(group)
+            elif member := next((each for each, groups in self._joined.items() if group in groups), None):
+                self._joined[member].remove(group)
                 with contextlib.suppress(OSError):
-                    holder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_LEAVE_GROUP, _request(group))
+                    member.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_LEAVE_GROUP, _request(group))
 
     def _join(self, group: _Group) -> None:
         try:
-            holder = self._with_room()
-            holder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, _request(group))
+            member = self._with_room()
+            member.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, _request(group))
         except OSError as error:
             log.warning("cannot listen for neighbour solicitations on interface %d: %s", group[1], error)
         else:
-            self._joined[holder].add(group)
+            self._joined[member].add(group)
 
     def _with_room(self) -> socket.socket:
-        for holder, groups in self._joined.items():
+        for member, groups in self._joined.items():
             if len(groups) < GROUPS_PER_SOCKET:
-                return holder
-        holder = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
-        self._joined[holder] = set()
-        return holder
+                return member
+        member = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+        self._joined[member] = set()
+        return member
 
 
 def _request(group: _Group) -> bytes:

@@ -74,7 +74,7 @@ class LoadedReporter:
             problems=tuple(self.problems()),
             warnings=(
                 *attachments.attacher.warnings(),
-                *self.network.warnings(self.announcer.layer2_vips),
+                *self.network.warnings(self.announcer.layer2.vips),
                 *peers.path_warnings,
             ),
             path_mtu=peers.path_mtu,
@@ -87,7 +87,7 @@ class LoadedReporter:
             macs=tuple(sorted({uplink.mac.hex(":") for uplink in self.network.uplinks})),
             subnets=self.network.subnets(),
             withheld=self.announcer.withheld(),
-            sessions=self.announcer.sessions(),
+            sessions=self.announcer.speaker.sessions(),
         )
 
     def statistics(self) -> Statistics:
@@ -97,8 +97,8 @@ class LoadedReporter:
             services=self.services.figures(),
             failed_services=self.services.failed,
             attachments=self.readiness.attachments.current,
-            sessions=self.announcer.sessions(),
-            layer2_addresses=len(self.announcer.layer2.addresses),
+            sessions=self.announcer.speaker.sessions(),
+            layer2_addresses=len(self.announcer.layer2.responder.addresses),
         )
 
 

@@ -41,7 +41,7 @@ class Bird:
     def is_started(self) -> bool:
         return self._process is not None
 
-    async def objection_to(self, config: str) -> str | None:
+    async def error_in(self, config: str) -> str | None:
         """Why BIRD would refuse a configuration. Nothing is loaded."""
         self._draft.touch(mode=0o600)
         self._draft.write_text(config)
@@ -100,7 +100,7 @@ class Bird:
         parts = _PROTOCOL.split(await self._ask("show protocols all"))
         details = dict(zip(parts[1::2], parts[2::2], strict=True))
         self._sessions = {
-            order.peer.name: _most_telling(
+            order.peer.name: _keeping_reason(
                 self._sessions.get(order.peer.name), _read_session(order, details.get(key, ""))
             )
             for key, order in orders.items()
@@ -139,7 +139,7 @@ def _bfd_of(peer: BgpPeer, listed: list[tuple[str, str, str]]) -> BfdState | Non
     return BfdState.DOWN if peer.bfd else None
 
 
-def _most_telling(before: SessionReport | None, now: SessionReport) -> SessionReport:
+def _keeping_reason(before: SessionReport | None, now: SessionReport) -> SessionReport:
     """A router that has refused a session resets the next connections, which would hide its reason."""
     has_reason = before is not None and (before.error or "").startswith(("BGP Error:", "Received:"))
     is_reset = (now.error or "").startswith(("Socket: Connection reset", "Socket: Connection closed"))

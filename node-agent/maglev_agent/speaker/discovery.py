@@ -59,7 +59,7 @@ class Discovery:
         try:
             link = self._links[name] = self._links.get(name) or _Link(name, index)
             link.listen(keep=keep)
-            link.speak(solicit=not keep)
+            link.advertise(solicit=not keep)
         except OSError as error:
             # BIRD sees for itself when the link to a known router is down.
             if name not in self._links or not self._links[name].router:
@@ -105,7 +105,7 @@ class _Link:
                 if is_heard and _is_from_a_router(message) and not (keep and self.router):
                     self.router = address
 
-    def speak(self, *, solicit: bool) -> None:
+    def advertise(self, *, solicit: bool) -> None:
         if time.monotonic() < self._due:
             return
         mac = _hardware_address(self._name)

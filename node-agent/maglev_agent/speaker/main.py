@@ -37,12 +37,12 @@ class Speaker:
         self._exchange = Exchange(settings.state_path)
         self._bird = Bird(settings.work_path)
         self._ready_file = settings.work_path / "ready"
-        self._source = passwords
+        self._secrets = passwords
         self._discovery = Discovery()
         self._bfd_ports = BfdPorts()
         self._orders = Orders(router_id=0)
         # For the configuration of each peer alone: why BIRD refuses it, or None.
-        self._objections: dict[str, str | None] = {}
+        self._config_errors: dict[str, str | None] = {}
         # By peer. The last good one stays in force, so that a bad edit of a Secret ends no session.
         self._passwords: dict[str, str] = {}
         self._reported: dict[str, SessionReport] = {}
@@ -92,7 +92,7 @@ class Speaker:
         reports += [_failed(name, fault) for name, fault in faults.items()]
         try:
             refused = await self._refusals(usable)
-            reports += await self._hold([each for each in usable if each.peer.name not in refused])
+            reports += await self._apply([each for each in usable if each.peer.name not in refused])
             reports += refused.values()
         except BirdError as error:
             await self._bird.stop(tell_routers=False)
@@ -130,13 +130,13 @@ class Speaker:
 
     async def _refusals(self, sessions: list[SessionOrder]) -> dict[str, SessionReport]:
         """BIRD takes all of a configuration or none, so it is shown each peer alone first."""
-        known, self._objections = self._objections, {}
+        known, self._config_errors = self._config_errors, {}
         refused = {}
         for peer in (session.peer for session in sessions):
             text = self._render([SessionOrder(peer=peer, routes={})])
-            self._objections[text] = known[text] if text in known else await self._bird.objection_to(text)
-            if objection := self._objections[text]:
-                refused[peer.name] = _failed(peer.name, f"BIRD refuses it: {objection}")
+            self._config_errors[text] = known[text] if text in known else await self._bird.error_in(text)
+            if error := self._config_errors[text]:
+                refused[peer.name] = _failed(peer.name, f"BIRD refuses it: {error}")
         return refused
 
     def _render(self, sessions: list[SessionOrder]) -> str:
@@ -144,7 +144,7 @@ class Speaker:
             self._orders.router_id, sessions, self._passwords, self._settings.bgp_listen_port
         )
 
-    async def _hold(self, sessions: list[SessionOrder]) -> list[SessionReport]:
+    async def _apply(self, sessions: list[SessionOrder]) -> list[SessionReport]:
         self._bfd_ports.follow(
             {each.peer.address for each in sessions if each.peer.bfd and each.peer.address}
         )
@@ -161,12 +161,12 @@ class Speaker:
     async def _read_passwords(self) -> dict[str, str]:
         """Returns why some peers have none. A session is never tried without its password."""
         wanted = {each.peer.name: each.peer.password for each in self._orders.sessions if each.peer.password}
-        await self._source.follow({secret for secret, _ in wanted.values()})
+        await self._secrets.follow({secret for secret, _ in wanted.values()})
         self._passwords = {name: known for name, known in self._passwords.items() if name in wanted}
         faults = {}
         for name, (secret, key) in wanted.items():
             try:
-                if password := config.checked_password(self._source.read(secret, key)):
+                if password := config.checked_password(self._secrets.read(secret, key)):
                     self._passwords[name] = password
                 else:
                     faults[name] = f"the password in the Secret {secret} {config.PASSWORD_RULE}"
