@@ -17,6 +17,17 @@ _TYPE_NAMES = {
 }
 
 
+def one_of(*choices: str) -> Callable[[str], str]:
+    """A parser for a keyword."""
+
+    def parse(text: str) -> str:
+        if text not in choices:
+            raise ValueError(f"must be one of {', '.join(choices)}")
+        return text
+
+    return parse
+
+
 class Fields:
     """A value of the wrong type is an error and reads as absent. It is not shown: it may be a password."""
 

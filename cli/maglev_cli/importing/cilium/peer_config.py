@@ -13,12 +13,13 @@ from maglev_cli.importing.cilium.routes import (
     read_attributes,
 )
 from maglev_cli.importing.drafts import Spec, stated
-from maglev_cli.importing.fields import Fields
+from maglev_cli.importing.fields import Fields, one_of
 from maglev_cli.importing.objects import Objects, Source
 from maglev_cli.importing.peers import bfd
 from maglev_cli.importing.selectors import read_selector
 
 _BFD_MILLISECONDS, _BFD_MULTIPLIER = 100, 3
+_ADVERTISEMENT_TYPE = one_of("Service", "PodCIDR", "CiliumPodIPPool", "Interface")
 
 
 @dataclass(frozen=True)
@@ -85,15 +86,16 @@ def _read_advertisement(spec: Fields, reader: RouteReader) -> list[Routes]:
     routes = []
     for entry in spec.children("advertisements"):
         entry.require("advertisementType")
-        if (kind := entry.text("advertisementType")) != "Service":
-            entry.warn("advertisementType", f"{kind} is not imported: {STAYS_WITH_CILIUM}")
+        if (kind := entry.parsed("advertisementType", _ADVERTISEMENT_TYPE)) != "Service":
+            if kind:
+                entry.warn("advertisementType", f"{kind} is not imported: {STAYS_WITH_CILIUM}")
             entry.ignore_the_rest()
             continue
         service = entry.child("service")
         service.require("addresses")
         lengths = {family: service.number(f"aggregationLength{family}") for family in Family}
         attributes = read_attributes(entry.child("attributes"))
-        if not has_load_balancer_addresses(service, "addresses", service.each("addresses", str)):
+        if not has_load_balancer_addresses(service, "addresses"):
             entry.ignore("selector")
         elif entry.raw("selector") is None:
             entry.warn("selector", "is missing, so Cilium announces no Service by this")

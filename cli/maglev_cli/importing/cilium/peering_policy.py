@@ -14,11 +14,13 @@ from maglev_cli.importing.cilium.routes import (
     read_attributes,
 )
 from maglev_cli.importing.drafts import Draft, Spec, stated
-from maglev_cli.importing.fields import Fields
+from maglev_cli.importing.fields import Fields, one_of
 from maglev_cli.importing.objects import Objects
 from maglev_cli.importing.passwords import Passwords
 from maglev_cli.importing.peers import PeerNames, note_internal, router_as
 from maglev_cli.importing.selectors import read_selector
+
+_SELECTOR_TYPE = one_of("CiliumLoadBalancerIPPool", "PodCIDR", "CiliumPodIPPool")
 
 
 def read_peering_policies(
@@ -54,10 +56,8 @@ def _announced_pools(router: Fields, reader: RouteReader) -> list[str] | None:
         router.warn("exportPodCIDR", f"is not imported: {STAYS_WITH_CILIUM}")
     if router.raw("podIPPoolSelector") is not None:
         router.warn("podIPPoolSelector", f"is not imported: {STAYS_WITH_CILIUM}")
-    kinds = router.each("serviceAdvertisements", str) or ["LoadBalancerIP"]
-    if router.raw("serviceSelector") is None:
-        return None
-    if not has_load_balancer_addresses(router, "serviceAdvertisements", kinds):
+    is_wanted = has_load_balancer_addresses(router, "serviceAdvertisements")
+    if router.raw("serviceSelector") is None or not is_wanted:
         return None
     return reader.pools_of_services(router, "serviceSelector")
 
@@ -81,7 +81,7 @@ def _read_routes(neighbor: Fields, pools: list[str], reader: RouteReader) -> lis
     sent = [(pools, Attributes())]
     for entry in neighbor.children("advertisedPathAttributes"):
         entry.require("selectorType")
-        if entry.text("selectorType") == "CiliumLoadBalancerIPPool":
+        if entry.parsed("selectorType", _SELECTOR_TYPE) == "CiliumLoadBalancerIPPool":
             chosen = reader.pools_labelled(read_selector(entry.child("selector")), among=pools)
             sent.append((chosen, read_attributes(entry)))
         else:

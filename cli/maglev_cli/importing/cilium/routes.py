@@ -8,7 +8,7 @@ from maglev.base.addresses import Family
 from maglev.base.selector import LabelSelector
 from maglev_cli.importing.coverage import SERVICE_NAME, SERVICE_NAMESPACE, covered_pools
 from maglev_cli.importing.drafts import Draft, Spec, stated
-from maglev_cli.importing.fields import Fields
+from maglev_cli.importing.fields import Fields, one_of
 from maglev_cli.importing.objects import Objects
 from maglev_cli.importing.peers import families_carried
 from maglev_cli.importing.selectors import read_selector, requirements
@@ -98,8 +98,9 @@ class RouteReader:
         return test["key"] not in keys_in_use
 
 
-def has_load_balancer_addresses(fields: Fields, key: str, kinds: Sequence[str]) -> bool:
-    """`kinds` are the kinds of a Service's addresses that Cilium is to announce."""
+def has_load_balancer_addresses(fields: Fields, key: str) -> bool:
+    """`key` lists the kinds of a Service's addresses that Cilium is to announce."""
+    kinds = fields.each(key, one_of("LoadBalancerIP", "ClusterIP", "ExternalIP")) or ["LoadBalancerIP"]
     if others := [each for each in kinds if each != "LoadBalancerIP"]:
         fields.warn(key, f"{' and '.join(others)} is not imported: {STAYS_WITH_CILIUM}")
     return "LoadBalancerIP" in kinds

@@ -5,7 +5,16 @@ import json
 import pytest
 import yaml
 
-from tests.unit.cli.importing.others import cilium_pool, config_map, labelled, metallb, peer, pool, service
+from tests.unit.cli.importing.others import (
+    cilium_advertisement,
+    cilium_pool,
+    config_map,
+    labelled,
+    metallb,
+    peer,
+    pool,
+    service,
+)
 
 PASSWORD = "hunter2"
 
@@ -40,6 +49,8 @@ def test_strict_prints_nothing_that_could_be_applied(maglev):
         (pool("X"), "IPAddressPool X: spec: cannot become the MaglevPool X"),
         (cilium_pool("main"), "MaglevPool main: standard input: IPAddressPool main gives one of that name"),
         (cilium_pool(blocks=[{"stop": "10.0.0.1"}]), "blue: spec.blocks[0]: must have either"),
+        (cilium_advertisement(advertisementType="service"), "advertisementType: must be one of Service,"),
+        (cilium_advertisement(service={"addresses": ["LoadbalancerIP"]}), "addresses[0]: must be one of"),
         (peer(bfdProfile="gone"), "BGPPeer tor: spec.bfdProfile: there is no BFD profile gone"),
         (peer(holdTime="90"), "BGPPeer tor: spec.holdTime: must be a duration"),
         (peer(dynamicASN="any"), "BGPPeer tor: spec.dynamicASN: must be internal or external"),
