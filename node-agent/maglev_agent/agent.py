@@ -82,7 +82,7 @@ class Agent:
 
         self._receiver = ClaimReceiver(plane, nodes, settings.namespace_percent, self._note_epoch)
         self.transport = ClaimTransport(settings.agent_port, latest, self._receiver)
-        quotas = FlowQuotas(plane, settings.namespace_percent)
+        quotas = FlowQuotas(plane.maps, settings.namespace_percent)
         sweeper = Sweeper(plane, services, quotas, self._slow_path.outbox.reset)
         admissions = self.reconciler.programmer.admissions
         self._claimer = Claimer(plane, services, sweeper, self.transport, self._liveness, admissions)

@@ -117,7 +117,7 @@ class Cluster:
         self._sweepers[name] = Sweeper(
             node.plane,
             node.services,
-            FlowQuotas(node.plane, self._namespace_percent),
+            FlowQuotas(node.plane.maps, self._namespace_percent),
             lambda key, sequence: self.resets.append((key.copy(), sequence)),
         )
 

@@ -1,1 +1,1 @@
-"""Loads the BPF programs, attaches them, and writes their maps."""
+"""Loads the BPF programs, and reads and writes their maps."""

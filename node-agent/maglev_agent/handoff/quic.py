@@ -39,7 +39,7 @@ class QuicKeys:
         if not self._count_before and learnt == self._learnt_before:
             return
         count = 0
-        for keys, connections in read_keys(self._plane):
+        for keys, connections in read_keys(self._plane.maps):
             numbers = self._frontends_of(connections["target"])
             serials = self._services.targets.records["serial"][connections["target"]]
             silence = (np.uint32(now_seconds()) - connections["seen"]).view(np.int32)
@@ -51,6 +51,7 @@ class QuicKeys:
             flows["flags"] = C.FLOW_ESTABLISHED
             set_births(flows, connections["born"][is_live])
             count += len(flows)
-            yield LiveKeys(keys[is_live], flows, numbers[is_live], slot_hashes(self._plane, keys[is_live]))
+            hashes = slot_hashes(self._plane.settings["hash_key"], keys[is_live])
+            yield LiveKeys(keys[is_live], flows, numbers[is_live], hashes)
             await asyncio.sleep(0)
         self._count_before, self._learnt_before = count, learnt

@@ -22,7 +22,7 @@ async def with_quic_keys(flows: Sequence[Flow], spec: BackendSet, plane: DataPla
     }
     clients = np.array([layout.pack_address(each[0]) for each in slices], "S16")
     ports, found = [each[1] for each in slices], {}
-    for keys, connections in read_keys(plane) if slices else ():
+    for keys, connections in read_keys(plane.maps) if slices else ():
         may_match = np.isin(connections["client_port"], ports)
         may_match &= np.isin(np.frombuffer(connections["client"].tobytes(), "S16"), clients)
         for key, connection in zip(keys[may_match], connections[may_match], strict=True):

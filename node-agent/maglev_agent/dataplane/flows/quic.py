@@ -1,22 +1,22 @@
 """The keys of QUIC connections, as bpf/quic/keys.h makes them."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from maglev.api.backendset import QuicSlice
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
+from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.keys import client_hashes
-from maglev_agent.dataplane.plane import DataPlane
 
 _WIDENING_BYTES = 4
 
 
-def read_keys(plane: DataPlane) -> Iterator[tuple[Records, Records]]:
+def read_keys(maps: Mapping[str, Map]) -> Iterator[tuple[Records, Records]]:
     """Batches of layout.FLOW_KEY and layout.QUIC_CONNECTION."""
-    return plane.maps["quic_keys"].batches(layout.FLOW_KEY, layout.QUIC_CONNECTION)
+    return maps["quic_keys"].batches(layout.FLOW_KEY, layout.QUIC_CONNECTION)
 
 
 def keys_of(connection_id: bytes, quic: QuicSlice, flow: Records) -> list[Records]:
@@ -51,8 +51,8 @@ def slice_in(key: Records, quic: QuicSlice) -> bytes:
     return bytes(key["client"].tobytes()[8 : 8 + quic.id_length])
 
 
-def slot_hashes(plane: DataPlane, keys: Records) -> Records:
+def slot_hashes(hash_key: Records, keys: Records) -> Records:
     """All of an id's keys have the slot of the narrow one."""
     narrow = keys.copy()
     narrow.view(np.uint64).reshape(-1, layout.FLOW_KEY.itemsize // 8)[:, 0] = C.QUIC_NARROW
-    return client_hashes(plane.settings["hash_key"], narrow)
+    return client_hashes(hash_key, narrow)

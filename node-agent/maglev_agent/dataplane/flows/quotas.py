@@ -8,8 +8,8 @@ import numpy as np
 
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.dataplane.flows.store import FLOW_TABLES
-from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.bpf.objects import Map
+from maglev_agent.dataplane.flows.store import FLOW_TABLES, FlowTables
 
 log = logging.getLogger(__name__)
 
@@ -43,16 +43,17 @@ class _Ledger:
 class FlowQuotas:
     """Ceilings are pinned, and stand while no agent runs. So do the flows that they count."""
 
-    def __init__(self, plane: DataPlane, percent: int) -> None:
+    def __init__(self, maps: Mapping[str, Map], percent: int) -> None:
+        flows = FlowTables(maps)
         self._whole = _Ledger(
-            plane.maps["quotas"].view(layout.QUOTA),
+            maps["quotas"].view(layout.QUOTA),
             LASTING_TABLES,
-            {table: plane.flows.capacity(table) for table in LASTING_TABLES},
+            {table: flows.capacity(table) for table in LASTING_TABLES},
         )
         self._scarce = _Ledger(
-            plane.maps["scarce_quotas"].view(layout.SCARCE_QUOTA),
+            maps["scarce_quotas"].view(layout.SCARCE_QUOTA),
             FLOW_TABLES,
-            {table: plane.flows.scarce_capacity(table) for table in FLOW_TABLES},
+            {table: flows.scarce_capacity(table) for table in FLOW_TABLES},
         )
         self._percent = percent
         self._namespaces: list[str] = []
