@@ -195,7 +195,6 @@ def test_flows_are_kept_on_a_frontend_that_took_a_second_try_to_program(cluster,
     cluster.connect("a")
     with monkeypatch.context() as patch, pytest.raises(NoRoomError):
         patch.setattr(frontends, "_free", [])
-        patch.setattr(frontends, "_resting", [])
         cluster.publish(pod(1, "a"), name="second", addresses=second)
     cluster.sweep("a")
     cluster.publish(pod(1, "a"), name="second", addresses=second)
