@@ -11,7 +11,7 @@ from aiohttp import web
 
 from maglev.protocol.auth import Authenticator
 from maglev.protocol.keys import ClusterKeys
-from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT, REPORTS_PURPOSE, Inquiry
+from maglev.protocol.sites import REPORTS_PATH, REPORTS_PORT, REPORTS_PURPOSE, ReportsRequest
 from maglev_dns.exchange import Exchange, ExchangeError
 from maglev_dns.settings import NameServerSettings
 from maglev_dns.site_table import SiteTable
@@ -112,7 +112,7 @@ def test_a_request_that_is_replayed_unsigned_too_long_or_for_another_site_gets_n
 def test_the_sites_key_opens_nothing_but_reports(run):
     async def test(sites):
         sender = Authenticator(ClusterKeys.of_secret({"key": OLD}), "nyc")
-        inquiry = Inquiry(domain=DOMAIN, known={}).model_dump_json().encode()
+        inquiry = ReportsRequest(domain=DOMAIN, known={}).model_dump_json().encode()
         paths = (REPORTS_PATH, "/", "/metrics", "/status", "/api/v1/nodes", "/v1/report", "/v1/claims")
         answers = [await sites.post(sender.seal(REPORTS_PURPOSE, "fra", inquiry), path) for path in paths]
         assert [status for status, _ in answers] == [200] + [404] * 6
