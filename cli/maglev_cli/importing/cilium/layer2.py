@@ -12,12 +12,17 @@ _PLAIN_NAME = re.compile(r"\^?((?:[-\w]|\\\.|\.(?=[0-9]))+)\$?")
 
 def apply_layer2_policy(spec: Fields, pools: list[Draft]) -> None:
     spec.lose("externalIPs", "a Service's externalIPs are not announced")
+    interfaces = _read_interfaces(spec)
     announcement = stated(
-        type="L2", interfaces=_read_interfaces(spec), nodeSelector=read_selector(spec.child("nodeSelector"))
+        type="L2", interfaces=interfaces, nodeSelector=read_selector(spec.child("nodeSelector"))
     )
     services = read_selector(spec.child("serviceSelector"))
     if not spec.flag("loadBalancerIPs"):
         spec.warn("loadBalancerIPs", "is not true, so the policy announces no pool")
+        return
+    if spec.raw("interfaces") and not interfaces:
+        # An announcement that names no interface would answer on all of them.
+        spec.warn("interfaces", "names no interface in full, so the policy announces no pool")
         return
     if not pools:
         spec.warn("loadBalancerIPs", "there is no CiliumLoadBalancerIPPool to announce")
@@ -29,10 +34,8 @@ def _read_interfaces(spec: Fields) -> list[str]:
     names = []
     for pattern in spec.each("interfaces", str):
         if not (plain := _PLAIN_NAME.fullmatch(pattern)):
-            spec.warn(
-                "interfaces", f"the pattern {pattern} has no equal: all uplinks answer, unless you name some"
-            )
-            return []
+            spec.warn("interfaces", f"the pattern {pattern} is left out: give each interface's whole name")
+            continue
         names.append(plain[1].replace("\\", ""))
         if not pattern.endswith("$") and not pattern[-1].isdigit():
             spec.warn(

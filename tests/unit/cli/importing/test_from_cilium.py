@@ -62,7 +62,8 @@ def test_a_policy_announces_the_pools_whose_services_it_selects(imported):
 @pytest.mark.parametrize(
     ("field", "value", "announcements"),
     [
-        ("interfaces", ["eth0", "^en.+"], [{"type": "L2"}]),
+        ("interfaces", ["eth0", "^en.+"], [{"type": "L2", "interfaces": ["eth0"]}]),
+        ("interfaces", ["^en.+"], None),
         ("interfaces", ["^eth"], [{"type": "L2", "interfaces": ["eth"]}]),
         ("externalIPs", True, [{"type": "L2"}]),
         ("serviceSelector", labelled(colour="blue"), None),
