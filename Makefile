@@ -7,7 +7,7 @@ IN_PARALLEL := --numprocesses=2 --dist=loadfile
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 NATIVE_SOURCES := hatch_build.py $(shell find core node-agent -name '*.[ch]')
 
-.PHONY: help setup lock tools lint format unit apiserver dataplane lab guest integration e2e test long matrix matrix-guests soak demo manifests cluster cluster-down
+.PHONY: help setup lock tools lint format unit apiserver dataplane lab guest integration e2e quick test long matrix matrix-guests soak demo manifests cluster cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-15s%s\n", $$1, $$2}' Makefile
@@ -64,6 +64,10 @@ integration: apiserver dataplane guest ## Those four
 
 e2e: setup ## Test on kind; KEEP=1 leaves the cluster running
 	$(PYTEST) e2e
+
+quick: export PYTEST_ADDOPTS += -m "not long"
+quick: lint tools ## What to run before a commit: lint, unit and dataplane, in under five minutes
+	$(MAKE) --jobs=2 --output-sync=target dataplane unit
 
 # The tests on kind mostly wait, so the lighter ones run beside them. The lab needs both cores.
 test: export PYTEST_ADDOPTS += -m "not long"
