@@ -9,7 +9,8 @@ from bench.packets.driver import TC_CONTINUE, XDP_PASS, Driver, Programs, Subjec
 from bench.packets.frames import ACK, SYN, tcp
 
 _POD = (ours.backend(0).addresses[0], 8080)
-_FIRST_BORN = (ours.address_after(CLIENT[0], 1), CLIENT[1])
+# The cases of one flow use CLIENT's, so that one begins first. The last to begin may find no free line.
+_BEFORE_CLIENT = -1
 # Handshakes under way at once, which is as many as a node keeps in lines.
 _BATCH = 15_625
 
@@ -51,14 +52,14 @@ class Trips:
         plain = replace(flows, frame=tcp(CLIENT, VIP, flags, numbers=_numbers(flags)))
         return [
             Leg(replace(hooks.ingress), plain),
-            Leg(replace(hooks.holder), self.tunnelled(flows, flags)),
+            Leg(replace(hooks.holder, turn=_BEFORE_CLIENT), self.tunnelled(flows, flags)),
             # tc follows XDP at once on the same packet, so it finds the flow in the cache.
-            Leg(replace(hooks.inward), Traffic(tcp(_FIRST_BORN, VIP, flags, numbers=_numbers(flags)))),
+            Leg(replace(hooks.inward), Traffic(tcp(CLIENT, VIP, flags, numbers=_numbers(flags)))),
         ]
 
     def reply(self, hooks: Hooks, flows: Traffic, flags: int = ACK) -> Leg:
         frame = tcp(_POD, CLIENT, flags, numbers=(0 if flags & SYN else 1, 1))
-        return Leg(replace(hooks.outward), replace(flows, frame=frame, is_reply=True))
+        return Leg(replace(hooks.outward, turn=_BEFORE_CLIENT), replace(flows, frame=frame, is_reply=True))
 
     def cases(self, hooks: dict[str, Hooks], rounds: int) -> Iterator[Case]:
         """The first fills the holders, up to a million flows, and must be run before the others."""
