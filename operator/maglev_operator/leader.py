@@ -83,7 +83,7 @@ class Leader:
     async def _start_the_rest(self, tasks: asyncio.TaskGroup) -> None:
         api, cluster, recorder = self._api, self._cluster, self._recorder
         tasks.create_task(PoolStatusWriter(api, cluster, self.book, recorder).run())
-        tasks.create_task(LoadBalancers(api, self._settings, cluster, recorder).run())
+        tasks.create_task(LoadBalancers(api, self._settings, cluster, self.book, recorder).run())
         if self._settings.in_cluster_services:
             tasks.create_task(InClusterServices(api, cluster, self.sets, recorder).run())
         await self.reports.asked_all.wait()

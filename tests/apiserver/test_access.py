@@ -1,14 +1,16 @@
 """Who is admitted, also while an edit is refused."""
 
+import time
 from ipaddress import ip_address, ip_network
 
 import pytest
 
 from maglev.api import limits
 from maglev_kube.resources import BACKEND_SETS, MAGLEV_SERVICES, SERVICES, Resource
+from maglev_operator.services.loadbalancers import HIDE_AGAIN_SECONDS
 from tests.apiserver.harness.client import Refusal
 from tests.apiserver.harness.server import eventually
-from tests.apiserver.test_load_balancer_services import OURS, annotate, ingress, ready
+from tests.apiserver.test_load_balancer_services import OURS, annotate, give_address, ingress, ready
 
 A, B, C = "192.0.2.0/24", "198.51.100.0/24", "203.0.113.0/24"
 ADMISSION = ("admissionregistration.k8s.io", "v1")
@@ -152,6 +154,35 @@ def test_ciliums_deny_list_denies_outside_and_inside_the_cluster(tenant):
 
     annotate(tenant, {"service.cilium.io/node": "edge"})
     assert "service.cilium.io/node" in tenant.event("UnsupportedSetting")["message"]
+
+
+def modes(tenant):
+    return [entry["ipMode"] for entry in tenant.get(SERVICES)["status"]["loadBalancer"]["ingress"]]
+
+
+@pytest.mark.parametrize(
+    ("more", "reason"), [({}, "AddressNotInPool"), ({"service.cilium.io/node": "edge"}, "UnsupportedSetting")]
+)
+def test_an_adoption_that_is_refused_leaves_the_other_balancer_serving(tenant, more, reason):
+    """Cilium, like kube-proxy, does not serve an address whose mode is Proxy."""
+    policy = {"service.cilium.io/src-ranges-policy": "deny"}
+    tenant.add_service("web", [], policy | more, type="LoadBalancer", loadBalancerSourceRanges=[B])
+    give_address(tenant, "web", "192.0.2.77")
+    annotate(tenant, {"maglev.lb/enabled": "true"})
+    eventually(lambda: ready(tenant).get("reason") == reason)
+    assert modes(tenant) == ["VIP"]
+
+
+def test_a_balancer_that_undoes_the_mode_at_once_starts_no_race_of_writes(tenant):
+    """MetalLB's controller writes the status anew whenever it differs from its own."""
+    started = time.monotonic()
+    annotations = {"maglev.lb/enabled": "true", "maglev.lb/deniedSourceRanges": B}
+    tenant.add_service("web", tenant.add_pods(1), annotations, type="LoadBalancer")
+    [address] = eventually(lambda: ingress(tenant))
+    eventually(lambda: modes(tenant) == ["Proxy"])
+    give_address(tenant, "web", address)
+    eventually(lambda: modes(tenant) == ["Proxy"])
+    assert time.monotonic() - started >= HIDE_AGAIN_SECONDS
 
 
 def test_the_service_of_ciliums_gateway_is_left_alone_and_an_event_says_why(tenant, client):

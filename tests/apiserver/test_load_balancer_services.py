@@ -1,4 +1,4 @@
-from maglev_kube.resources import ENDPOINT_SLICES, MAGLEV_SERVICES, SERVICES
+from maglev_kube.resources import ENDPOINT_SLICES, MAGLEV_SERVICES, POOLS, SERVICES
 from tests.apiserver.harness.objects import HTTP_PORT
 from tests.apiserver.harness.server import eventually
 
@@ -155,6 +155,19 @@ def test_the_status_says_that_an_sctp_port_is_left_to_kube_proxy(tenant):
     eventually(lambda: ready(tenant).get("status") == "True")
     assert "3868/SCTP is left to kube-proxy" in ready(tenant)["message"]
     assert tenant.event("LeftToKubeProxy")["involvedObject"]["kind"] == "Service"
+
+
+def test_kube_vips_interface_is_honoured_as_soon_as_the_pool_keeps_to_it(tenant, client):
+    def announce_on(*interfaces):
+        announcements = [{"type": "L2", "interfaces": interfaces}]
+        client.patch(POOLS, None, tenant.name, spec={"announcements": announcements})
+
+    announce_on("eth0", "eth1")
+    written = {"kube-vip.io/loadbalancerIPs": tenant.vip(2), "kube-vip.io/serviceInterface": "eth1"}
+    tenant.add_service("web", tenant.add_pods(1), written, **OURS)
+    eventually(lambda: ready(tenant).get("reason") == "UnsupportedSetting")
+    announce_on("eth1")
+    assert tenant.addresses() == [tenant.vip(2)]
 
 
 def test_kube_vips_finalizer_holds_up_no_service_that_we_adopted(tenant, server, client):

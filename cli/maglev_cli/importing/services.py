@@ -7,7 +7,7 @@ from maglev.api.pool import PoolSpec, Sharing
 from maglev.base.addresses import Address, parse_address
 from maglev.planner import foreign
 from maglev.planner.foreign import Verdict
-from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, OPTION_OF_ANNOTATION
+from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, OPTION_OF_ANNOTATION, unsupported_settings
 from maglev.planner.pools import Pools, is_avoided
 from maglev_cli.importing.drafts import Draft
 from maglev_cli.importing.fields import Fields
@@ -21,13 +21,13 @@ _SHARING_KEYS = [key for key, option in reversed(OPTION_OF_ANNOTATION.items()) i
 def check_services(objects: Objects, pools: list[tuple[Draft, PoolSpec]]) -> None:
     """Also opens a pool to sharing between namespaces, if Services already share an address of it so."""
     namespaces = {each.name: each.labels for each in objects.of_kind("Namespace")}
+    specs = Pools({draft.name: spec for draft, spec in pools})
     holders: dict[Address, list[Source]] = defaultdict(list)
     for service in objects.of_kind("Service"):
-        for address in _addresses_to_keep(service):
+        for address in _addresses_to_keep(service, specs):
             holders[address].append(service)
 
     drafts = {draft.name: draft for draft, _ in pools}
-    specs = Pools({draft.name: spec for draft, spec in pools})
     for address, services in holders.items():
         names = [name for name in specs.having([address]) if not is_avoided(address, specs[name])]
         having = [(drafts[name], specs[name]) for name in names]
@@ -49,11 +49,11 @@ def check_services(objects: Objects, pools: list[tuple[Draft, PoolSpec]]) -> Non
                 draft.origin.note("", f"gets `sharing: AcrossNamespaces`, since namespaces share {address}")
 
 
-def _addresses_to_keep(service: Source) -> Iterator[Address]:
+def _addresses_to_keep(service: Source, pools: Pools) -> Iterator[Address]:
     spec = _part(service.body, "spec")
     if spec.text("type") != "LoadBalancer" or spec.text("loadBalancerClass") == LOAD_BALANCER_CLASS:
         return
-    if not _check_settings(service):
+    if not _check_settings(service, pools):
         return
     if its_class := spec.text("loadBalancerClass"):
         spec.warn("loadBalancerClass", f"{its_class} cannot be changed: to move the Service, make it anew")
@@ -62,12 +62,12 @@ def _addresses_to_keep(service: Source) -> Iterator[Address]:
             yield address
 
 
-def _check_settings(service: Source) -> bool:
+def _check_settings(service: Source, pools: Pools) -> bool:
     """Says what the operator will make of the other balancers' settings. False if the Service must stay."""
     annotations = _part(service.body, "metadata", "annotations")
     judged = {
         "metadata": {
-            "annotations": {str(k): v for k, v in annotations.values.items()},
+            "annotations": {str(k): str(v) for k, v in annotations.values.items()},
             "labels": service.labels,
         },
         "spec": service.body.child("spec").values,
@@ -76,7 +76,7 @@ def _check_settings(service: Source) -> bool:
         stays = "so it is left alone, and needs its pool and announcement in Cilium"
         service.body.warn(causes[0].field, f"{causes[0].message}, {stays}")
         return False
-    for problem in foreign.problems(judged, Verdict.REFUSED):
+    for problem in unsupported_settings(judged, pools):
         service.body.warn(problem.field, f"the Service will be refused, since this {problem.message}")
     for problem in foreign.problems(judged, Verdict.IGNORED):
         service.body.warn(problem.field, problem.message)

@@ -117,9 +117,8 @@ class _Planning:
                 self._note_foreign(each)
             elif not has_own:
                 with self._recording_errors(each):
-                    yield self._parsed(
-                        each, loadbalancer.spec_of(each.body), loadbalancer.current_addresses(each.body)
-                    )
+                    spec = loadbalancer.spec_of(each.body, self._allocator.pools if self._has_pools else None)
+                    yield self._parsed(each, spec, loadbalancer.current_addresses(each.body))
 
     def _note_foreign(self, service: Manifest) -> None:
         spec = service.body.get("spec") or {}

@@ -13,6 +13,8 @@ from maglev.planner.inputs import KubeObject
 
 ENABLED_ANNOTATION = "maglev.lb/enabled"
 SOURCE_RANGES_POLICY = "service.cilium.io/src-ranges-policy"
+# kube-vip's cloud provider writes it by itself, if its ConfigMap names an interface.
+SERVICE_INTERFACE = "kube-vip.io/serviceInterface"
 # kube-vip's cloud provider and k3s's ServiceLB leave it on a Service. MetalLB and Cilium leave none.
 CLEANUP_FINALIZER = "service.kubernetes.io/load-balancer-cleanup"
 
@@ -65,7 +67,6 @@ _HONOURED = Setting(Verdict.HONOURED)
 _UNKNOWN = Setting(Verdict.REFUSED, "is not known, and may decide who is served: remove it")
 _BY_POOL = "remove it, and use a MaglevPool whose announcements say where"
 _SOME_NODES = _refused("serves the Service on some nodes only", _BY_POOL)
-_ONE_LINK = "announces the address on one link"
 _OTHER_CLUSTERS = _ignored("clients from outside reach only this cluster's pods", "false", "none", "local")
 _CILIUMS_PROXY = Setting(
     Verdict.LEFT_ALONE, "says that Cilium's own proxy serves it, and that its endpoint is only a placeholder"
@@ -104,8 +105,13 @@ ANNOTATIONS = {
                 f'keeps the address from being announced: to serve it, set {ENABLED_ANNOTATION} to "true"',
                 ("false",),
             ),
-            "serviceInterface": _refused(_ONE_LINK, _BY_POOL, "auto"),
-            "serviceVLAN": _refused(_ONE_LINK, _BY_POOL),
+            "serviceInterface": Setting(
+                Verdict.REFUSED,
+                "announces the address on one link: remove it, or name an address whose MaglevPool has"
+                " only that link in its L2 announcements",
+                ("auto",),
+            ),
+            "serviceVLAN": _refused("announces the address on one link", _BY_POOL),
             "leaseName": _refused("announces several Services from one node", "remove it"),
             "forwardUPNP": _refused("opens the router by UPnP", "forward the port there", "false"),
             "ddns": _refused("names the address through DHCP", "use a MaglevZone or your DNS", "false"),
@@ -124,6 +130,7 @@ ANNOTATIONS = {
             "ips": _sets("addresses"),
             "sharing-key": _sets("sharingKey"),
             "sharing-cross-namespace": _ignored("the pool's `sharing` says whether namespaces may share"),
+            "sharing-permit-different-pods": _HONOURED,
         },
     ),
     **_under(

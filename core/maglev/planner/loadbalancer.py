@@ -7,13 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from maglev.api.options import HashOn, Protocol
+from maglev.api.pool import AnnouncementType
 from maglev.api.service import ServiceSpec
-from maglev.base.addresses import Family, family_of
+from maglev.base.addresses import Address, Family, family_of, parse_address
 from maglev.base.problems import Problem, Refused
 from maglev.base.schema import suggestion
 from maglev.planner import KubeObject, foreign
 from maglev.planner.access import EVERY_CLIENT, SourceLists
 from maglev.planner.foreign import ENABLED_ANNOTATION, Verdict
+from maglev.planner.pools import Pools
 from maglev.planner.ports import families_of, ports_of, protocol_of, unserved_ports_of
 
 LOAD_BALANCER_CLASS = "maglev.lb/maglev"
@@ -117,9 +119,21 @@ def setting_for(field: str) -> str:
     return f"the annotation {PREFIX}{field}" if field in _OPTIONS else f"spec.{field}"
 
 
-def spec_of(service: KubeObject) -> ServiceSpec:
+def interface_of(service: KubeObject) -> str:
+    """The only link on which it wants to be announced, if any."""
+    return _annotations(service).get(foreign.SERVICE_INTERFACE, "").strip()
+
+
+def unsupported_settings(service: KubeObject, pools: Pools) -> list[Problem]:
+    """The other balancers' settings for which it is refused."""
+    is_kept = _is_announced_only_on(interface_of(service), _named_addresses(service), pools)
+    honoured = f"metadata.annotations[{foreign.SERVICE_INTERFACE}]" if is_kept else None
+    return [each for each in foreign.problems(service, Verdict.REFUSED) if each.field != honoured]
+
+
+def spec_of(service: KubeObject, pools: Pools | None = None) -> ServiceSpec:
     """Raises Refused, naming the Service's own field or annotation."""
-    if unsupported := foreign.problems(service, Verdict.REFUSED):
+    if unsupported := unsupported_settings(service, pools or Pools()):
         raise Refused(*unsupported)
     document: dict[str, Any] = {"backends": [{"service": service["metadata"]["name"]}]}
     origins = {"backends": "metadata.name"}
@@ -157,6 +171,25 @@ def _annotations(service: KubeObject) -> Mapping[str, str]:
 
 def _ingress(service: KubeObject) -> list[dict[str, Any]]:
     return ((service.get("status") or {}).get("loadBalancer") or {}).get("ingress") or []
+
+
+def _named_addresses(service: KubeObject) -> list[Address]:
+    """Empty if any cannot be read."""
+    keys = (key for key, option in OPTION_OF_ANNOTATION.items() if option == "addresses")
+    texts = (service["spec"].get("loadBalancerIP"), *map(_annotations(service).get, keys))
+    lists = [entries for text in texts if (entries := _split(str(text or "")))]
+    try:
+        return list(map(parse_address, lists[-1])) if lists else []
+    except ValueError:
+        return []
+
+
+def _is_announced_only_on(interface: str, addresses: list[Address], pools: Pools) -> bool:
+    """BGP announcements do not count, since kube-vip sends an address to every peer whatever its link."""
+    if not (interface and addresses and all(pools.having([each]) for each in addresses)):
+        return False
+    announcements = (each for name in pools.having(addresses) for each in pools[name].announcements)
+    return all(each.interfaces == (interface,) for each in announcements if each.type is AnnouncementType.L2)
 
 
 def _is_narrowed(service: KubeObject, document: Mapping[str, Any]) -> bool:

@@ -1,6 +1,7 @@
 """Gives each Service of type LoadBalancer that is ours a MaglevService, and its status the result."""
 
 import json
+import time
 
 from maglev.api.service import ServiceSpec
 from maglev.api.status import Condition, ConditionType
@@ -10,6 +11,7 @@ from maglev.planner.foreign import CLEANUP_FINALIZER
 from maglev.planner.loadbalancer import (
     HELD_ANNOTATION,
     current_addresses,
+    interface_of,
     is_hidden_from_kube_proxy,
     is_ours,
     kube_proxy_admits_more,
@@ -21,6 +23,7 @@ from maglev.planner.loadbalancer import (
 )
 from maglev_kube.api import Api, ApiError
 from maglev_kube.resources import MAGLEV_SERVICES, SERVICES, Object, key_of
+from maglev_operator.publish.addressbook import AddressBook
 from maglev_operator.publish.publisher import RETRY_REFUSED_SECONDS
 from maglev_operator.publish.writer import NOT_PUBLISHED
 from maglev_operator.runtime.events import Recorder
@@ -42,22 +45,32 @@ from maglev_operator.watch.objects import WatchedService, parse_spec
 # Repeats the MaglevService's Ready condition on the Service.
 READY_CONDITION = "maglev.lb/Ready"
 WORKERS = 4
+# While MetalLB's controller runs, it undoes `ipMode: Proxy` as fast as that is written.
+HIDE_AGAIN_SECONDS = 5
 
 
 class LoadBalancers:
     def __init__(
-        self, api: Api, settings: OperatorSettings, cluster: WatchedCluster, recorder: Recorder
+        self,
+        api: Api,
+        settings: OperatorSettings,
+        cluster: WatchedCluster,
+        book: AddressBook,
+        recorder: Recorder,
     ) -> None:
         self._api = api
         self._is_default = settings.default_load_balancer
         self._services = cluster.services
         self._owned = cluster.maglev_services
+        self._book = book
         self._recorder = recorder
         # Each MaglevService as it last agreed with its Service. Any other spec is somebody's edit.
         self._agreed: dict[str, WatchedService] = {}
+        self._hidden_at: dict[str, float] = {}
         self._queue = WorkQueue("load_balancer", self._reconcile, workers=WORKERS)
 
     async def run(self) -> None:
+        self._book.on_pools.append(self._note_pools)
         for key, service in self._services.items.items():
             self._note_service(key, None, service)
         for key in self._owned.items:
@@ -71,10 +84,17 @@ class LoadBalancers:
             self._warn(new, cause)
         self._wake(key)
 
+    def _note_pools(self) -> None:
+        for key, service in self._services.items.items():
+            if interface_of(service):
+                self._wake(key)
+
     def _wake(self, key: str, *_: object) -> None:
         service, owned = self._services.items.get(key), self._owned.items.get(key)
         if owned is None:
             self._agreed.pop(key, None)
+        if service is None:
+            self._hidden_at.pop(key, None)
         if (owned and (owned.owner_uid or owned.is_managed)) or (
             service and (self._is_ours(service) or _our_condition(service))
         ):
@@ -126,7 +146,7 @@ class LoadBalancers:
                 raise Refused(
                     Problem("NameTaken", "a MaglevService of this name exists: delete or rename it")
                 )
-            spec = _keeping_address(spec_of(service), service, owned)
+            spec = _keeping_address(spec_of(service, self._book.allocator.pools), service, owned)
             if owned is None or not owned.owner_uid or parse_spec(owned.spec) != spec:
                 await self._write_owned(service, owned, spec)
                 if owned:
@@ -148,11 +168,30 @@ class LoadBalancers:
             # Those who wait for the address use it at once, so it is shown when the nodes have it.
             if owned.status.addresses and not (programmed and programmed.reason == "Pending"):
                 addresses = owned.status.addresses
-        # Clients inside the cluster then go by a Service of ours, which has the ranges that the nodes have.
-        hidden = kube_proxy_admits_more(service) or (bool(refused) and is_hidden_from_kube_proxy(service))
         if ready:
             ready = refused or self._remarked(service, ready)
-            await self._write_status(service, addresses, ready, hidden=hidden and bool(addresses))
+            hidden = bool(addresses) and self._is_to_be_hidden(service, owned, is_refused=bool(refused))
+            await self._write_status(service, addresses, ready, hidden=hidden)
+            if hidden and not is_hidden_from_kube_proxy(service):
+                self._hidden_at[key_of(service)] = time.monotonic()
+
+    def _is_to_be_hidden(self, service: Object, owned: WatchedService | None, *, is_refused: bool) -> bool:
+        """Clients inside the cluster then go by a Service of ours, with the ranges that the nodes have."""
+        key, is_needed = key_of(service), kube_proxy_admits_more(service)
+        if is_hidden_from_kube_proxy(service):
+            return is_needed or is_refused
+        # Until we hold an adopted address, the other balancer serves it, by kube-proxy or its replacement.
+        is_held = service["spec"].get("loadBalancerClass") or (owned and owned.status.addresses)
+        if not (is_needed and is_held):
+            self._hidden_at.pop(key, None)
+            return False
+        if (
+            key in self._hidden_at
+            and (left := self._hidden_at[key] + HIDE_AGAIN_SECONDS - time.monotonic()) > 0
+        ):
+            self._queue.add_after(key, left)
+            return False
+        return True
 
     def _remarked(self, service: Object, ready: Condition) -> Condition:
         """Each remark on the Service is in its condition for as long as it holds, and in one Event."""

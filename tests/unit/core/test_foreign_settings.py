@@ -67,6 +67,7 @@ def test_what_decides_who_is_served_and_is_not_honoured_is_refused_by_name(key, 
     [
         {"service.cilium.io/type": "LoadBalancer", "service.cilium.io/global": "false"},
         {"kube-vip.io/vipHost": "a", "kube-vip.io/egress": "false"},
+        {"lbipam.cilium.io/sharing-permit-different-pods": "true"},
         {"kube-vip.io/ignore": "true", "maglev.lb/enabled": "true"},
         {"metallb.io/ip-allocated-from-pool": "public", "example.com/owner": "me"},
     ],

@@ -1,6 +1,8 @@
+import json
+
 import pytest
 
-from tests.unit.cli.importing.others import config_map, in_namespaces
+from tests.unit.cli.importing.others import config_map, in_namespaces, service
 
 
 def test_a_namespace_with_a_pool_of_its_own_takes_nothing_from_the_global_one(imported):
@@ -21,6 +23,32 @@ def test_a_namespace_with_a_pool_of_its_own_takes_nothing_from_the_global_one(im
         },
     }
     assert not result.warned and "Layer 2 is assumed" in result.said("note")[0]
+
+
+@pytest.mark.parametrize(
+    ("of_pool", "more", "is_kept"),
+    [
+        ("eth1", {}, True),
+        ("eth0", {}, False),
+        ("", {}, False),
+        ("eth1", {"maglev.lb/addresses": "10.0.0.5,2001:db8::1"}, False),
+        ("eth1", {"maglev.lb/addresses": "nonsense"}, False),
+        ("eth1", {"kube-vip.io/loadbalancerIPs": ""}, False),
+    ],
+)
+def test_the_interface_that_the_cloud_provider_writes_on_a_service_is_honoured_by_its_pool(
+    imported, maglev, of_pool, more, is_kept
+):
+    written = {"kube-vip.io/loadbalancerIPs": "10.0.0.5", "kube-vip.io/serviceInterface": "eth1"}
+    web = service("web", "10.0.0.5", annotations=written | more)
+    result = imported(config_map("kubevip", {"cidr-global": "10.0.0.0/24", "interface-global": of_pool}), web)
+    field = "metadata.annotations[kube-vip.io/serviceInterface]"
+    assert result.warned == (set() if is_kept else {("Service shop/web", field)})
+
+    pool = {"apiVersion": "maglev.lb/v1alpha1", "kind": "MaglevPool", "metadata": {"name": "lan"}}
+    documents = json.dumps(pool | {"spec": result.pools["cidr-global"]}) + json.dumps(web)
+    planned = maglev("plan", "-f", "-", stdin=documents.encode())
+    assert (planned.status, field in planned.err) == ((0, False) if is_kept else (1, True))
 
 
 def test_the_global_cidr_comes_before_a_namespaces_range(imported):
