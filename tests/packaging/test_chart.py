@@ -108,7 +108,7 @@ def test_the_default_values_are_the_programs_own_defaults():
     assert settings(objects, "maglev-speaker") == SpeakerSettings(namespace="lb")
 
 
-def test_a_value_that_an_older_release_lacked_takes_the_programs_default():
+def test_a_null_value_takes_the_programs_default():
     objects = render(agent={"tables": {"namespacePercent": None}})
 
     assert settings(objects, "maglev-agent").namespace_percent == 90

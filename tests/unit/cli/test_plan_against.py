@@ -1,6 +1,5 @@
 import os
 import sys
-from pathlib import Path
 
 import pytest
 import yaml
@@ -64,14 +63,6 @@ def test_a_plan_that_the_last_release_saved_opens(compare, output):
     assert movement_of(compare(saved.encode(), old))["moved"] == 0
     new = web(1, 2, 3, tableSize=251)
     assert compare(saved.encode(), new).json == compare(old, new).json
-
-
-def test_a_plan_that_5c07110_saved_opens(compare):
-    """`maglev plan --table -o json` of that commit wrote the file, from these manifests."""
-    saved = Path(__file__).with_name("plan_saved_by_5c07110.json").read_bytes()
-    old, new = web(1, 2, tableSize=251), web(1, 2, 3, tableSize=251)
-    assert movement_of(compare(saved, old))["moved"] == 0
-    assert compare(saved, new).json == compare(old, new).json
 
 
 @pytest.mark.parametrize("count", [0, 1, 2])

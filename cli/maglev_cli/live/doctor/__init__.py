@@ -1,7 +1,5 @@
 """`maglev doctor`: gathers the facts. `nodes` and `resources` have the rules."""
 
-from http import HTTPStatus
-
 from maglev.protocol.inspection import Checkup, CheckupQuestion
 from maglev.protocol.roster import ROSTER_CONFIG_MAP, ROSTER_KEY, Roster
 from maglev_cli.live.cluster import LiveCluster
@@ -36,9 +34,6 @@ async def show_findings(
         try:
             return await cluster.api.list(Selection(resource, labels=labels, fields=fields))
         except ApiError as error:
-            # An older release has no zones.
-            if error.status == HTTPStatus.NOT_FOUND and resource is ZONES:
-                return []
             if not error.is_rejection:
                 raise
             findings.append(

@@ -77,11 +77,11 @@ async def show_status(
 
 
 async def _read_zones(cluster: LiveCluster) -> tuple[ZoneOverview, ...]:
-    """None for a user who may not list them, or from a release that has none."""
+    """None for a user who may not list them."""
     try:
         listed = await cluster.api.list(Selection(ZONES))
     except ApiError as error:
-        if error.status not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
+        if error.status != HTTPStatus.FORBIDDEN:
             raise
         return ()
     return tuple(
