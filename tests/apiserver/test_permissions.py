@@ -8,7 +8,7 @@ import pytest
 from maglev_kube.resources import NAMESPACES
 from tests.apiserver.harness.client import Client, Refusal
 from tests.apiserver.harness.objects import make_editor
-from tests.apiserver.harness.server import NAMESPACE
+from tests.apiserver.harness.server import NAMESPACE, eventually
 
 OWN, OTHER = "permissions-own", "permissions-other"
 SECRETS = ("maglev-keys", "maglev-metrics", "maglev-bgp", "maglev-dns-keys", "another")
@@ -101,6 +101,26 @@ def test_the_operator_writes_only_what_it_manages(log_in, resources, names):
 
     assert writable(operator, OTHER, resources, names) == anywhere
     assert writable(operator, NAMESPACE, resources, names) == anywhere | at_home
+
+
+def test_the_operator_creates_no_secret_but_the_key(server, log_in):
+    operator, of_an_account = log_in("maglev-operator"), "kubernetes.io/service-account-token"
+
+    def is_admitted(client, name, kind):
+        metadata = {"name": name, "annotations": {"kubernetes.io/service-account.name": "maglev-speaker"}}
+        path = f"/api/v1/namespaces/{NAMESPACE}/secrets?dryRun=All"
+        try:
+            client.text(path, "POST", {"metadata": metadata, "type": kind})
+        except Refusal as refusal:
+            assert refusal.status == 409 or "may create only" in str(refusal), refusal
+            return refusal.status == 409
+        return True
+
+    # The API server takes a moment to load a policy.
+    eventually(lambda: not is_admitted(operator, "another", "Opaque"))
+    attempts = list(itertools.product(SECRETS, ("Opaque", of_an_account)))
+    assert [each for each in attempts if is_admitted(operator, *each)] == [("maglev-keys", "Opaque")]
+    assert all(is_admitted(server.client, *each) for each in attempts)
 
 
 def test_a_tenant_writes_only_its_own_services_and_queries(log_in, resources, names):

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 import ssl
 import threading
 from pathlib import Path
@@ -70,7 +71,8 @@ class Client:
 
     def create_any(self, obj: Object) -> Object:
         group, _, version = obj["apiVersion"].rpartition("/")
-        return self.create(Resource(group, version, f"{obj['kind'].lower()}s", obj["kind"]), obj)
+        plural = re.sub("ys$", "ies", f"{obj['kind'].lower()}s")
+        return self.create(Resource(group, version, plural, obj["kind"]), obj)
 
     def patch(self, resource: Resource, namespace: str | None, name: str, **fields: Any) -> Object:
         subresource = "status" if "status" in fields else ""

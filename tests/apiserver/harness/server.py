@@ -20,7 +20,10 @@ from tests.apiserver.harness.client import Client, Refusal
 
 PROJECT = Path(__file__).parents[3]
 NAMESPACE = "maglev-system"
-RBAC_KINDS = ("ServiceAccount", "ClusterRole", "ClusterRoleBinding", "Role", "RoleBinding")
+ACCESS_KINDS = (
+    *("ServiceAccount", "ClusterRole", "ClusterRoleBinding", "Role", "RoleBinding"),
+    *("ValidatingAdmissionPolicy", "ValidatingAdmissionPolicyBinding"),
+)
 ROLES = tuple(f"maglev-{each}" for each in ("operator", "agent", "speaker", "dns", "users", "view", "edit"))
 OPERATOR_USER = f"system:serviceaccount:{NAMESPACE}:maglev-operator"
 USERS = {
@@ -204,11 +207,11 @@ class ApiServer:
         rendered = run(
             tools.path("helm"), "template", "maglev", chart, "--namespace", NAMESPACE, "--set=site=fra"
         )
-        rbac = [each for each in yaml.safe_load_all(rendered) if each and each["kind"] in RBAC_KINDS]
+        rules = [each for each in yaml.safe_load_all(rendered) if each and each["kind"] in ACCESS_KINDS]
         crds = [yaml.safe_load(path.read_text()) for path in sorted((PROJECT / "crds").glob("*.yaml"))]
         for obj in (
             *crds,
-            *(each for each in rbac if each["metadata"]["name"] in ROLES),
+            *(each for each in rules if each["metadata"]["name"] in ROLES),
         ):
             self.client.create_any(obj)
         eventually(lambda: self._serves([crd["spec"]["names"]["plural"] for crd in crds]))
