@@ -124,21 +124,30 @@ def test_syns_that_fail_at_a_quiet_service_take_no_pod_out_and_do_not_hide_a_dea
     service = lab.add_service(lab.add_pods(30))
     generation = lab.operator.sets[service.key].generation
 
+    def unanswered():
+        labels = {"service_name": service.name, "result": "unanswered"}
+        return sum(node.metric("maglev_agent_handshakes_total", **labels) or 0 for node in lab.nodes)
+
     def faults():
         return [
             each.fault for pod in service.pods for each in lab.counted(service, pod).handshakes if each.fault
         ]
 
+    def is_changed():
+        return lab.operator.sets[service.key].generation != generation
+
+    # In the worst case the operator learns of all failures at once, so that none seems to come later.
+    lab.operator.running = False
     flood = iter(with_wrong_checksums(flood_packets(service.vip, 80, 10**6, ("SYN",))))
     send_raw(lab.client, service.vip, itertools.islice(flood, 740))
-    lab.wait_until(lambda: len(faults()) > 25, "the nodes have seen them fail")
-    # Real clients now reach some of the pods, by chance, and the others look worse than those.
-    for _ in range(2):
-        assert lab.client.spread(service.vip, 25).total() == 25
-        for node in lab.nodes:
-            lab.report(node)
+    lab.wait_until(lambda: unanswered() == 740, "the nodes have seen them fail")
+    lab.operator.running = True
+    lab.wait_until(lambda: len(faults()) > 25, "the operator has heard of that")
     lab.sync()
-    assert lab.operator.sets[service.key].generation == generation
+    # Real clients now reach some of the pods, by chance, and the others look worse than those.
+    assert lab.client.spread(service.vip, 25).total() == 25
+    lab.wait_until(lambda: is_changed() or degraded(lab, service, "BackendFailing"), "they are compared")
+    assert not is_changed()
 
     def is_out_under_a_flood():
         send_raw(lab.client, service.vip, itertools.islice(flood, 100))
