@@ -78,9 +78,9 @@ def test_metrics_count_traffic_name_no_client_and_pass_promtool(lab):
         lambda: node.metric("maglev_agent_connections_total", service_name=service.name) == 10,
         "ten are counted",
     )
-    page = node.http("/metrics")[1]
-    assert lab.client.addresses[0] not in page
-    node.run(tools.path("promtool"), "check", "metrics", stdin=page)
+    for each in lab.nodes:
+        assert lab.client.addresses[0] not in each.http("/metrics")[1]
+    node.run(tools.path("promtool"), "check", "metrics", stdin=node.http("/metrics")[1])
 
 
 def test_metrics_name_a_service_only_to_those_with_the_token(lab):

@@ -213,6 +213,7 @@ def test_the_operator_has_no_privilege_on_its_node():
     for container in (*pod["containers"], *pod.get("initContainers", ())):
         context = container["securityContext"]
         assert context["runAsNonRoot"] and context["capabilities"] == {"drop": ["ALL"]}
+        assert not context.get("privileged") and context["allowPrivilegeEscalation"] is False
 
 
 def test_every_pod_has_an_account_of_the_charts_that_openshift_can_grant_privileges_to():
