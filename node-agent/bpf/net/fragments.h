@@ -21,6 +21,11 @@ SEPARATE int remember_ports(const struct packet *packet)
 	if (!packet)
 		return 0;
 	struct fragment_key key = fragment_key_of(packet);
+	// Hand-off may bring a first fragment back while the agent still feeds in the rest, which must stay released.
+	struct datagram *known = bpf_map_lookup_elem(&datagrams, &key);
+	if (known && known->source_port == packet->flow.client_port && known->destination_port == packet->flow.server_port &&
+	    known->protocol == packet->flow.protocol)
+		return 0;
 	struct datagram datagram = { packet->flow.client_port, packet->flow.server_port, packet->flow.protocol, 0, 0 };
 	return bpf_map_update_elem(&datagrams, &key, &datagram, BPF_ANY);
 }

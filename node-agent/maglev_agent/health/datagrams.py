@@ -41,11 +41,14 @@ class Datagrams:
         self._socket.bind(("", port))
         asyncio.get_running_loop().add_reader(self._socket, self._receive)
 
-    def send(self, peer: Peer, topic: Topic, body: bytes) -> None:
+    def send(self, peer: Peer, topic: Topic, body: bytes) -> bool:
+        """Returns whether the kernel took it."""
         mapped = self._socket.family == socket.AF_INET6 and not is_ipv6(peer.address)
         message = self._latest.authenticator.seal(_PURPOSE, peer.name, bytes([topic]) + body)
         with contextlib.suppress(OSError):
             self._socket.sendto(message, (f"::ffff:{peer.address}" if mapped else peer.address, self._port))
+            return True
+        return False
 
     def _receive(self) -> None:
         for _ in range(_BURST):

@@ -51,6 +51,7 @@ class Backlog:
             self._take(share)()
         except Exception:
             # Anyone can send a packet, so none may end the agent.
+            self._events["failed"] += 1
             log.exception("cannot handle a packet on the slow path")
 
     def _take(self, share: int) -> Callable[[], None]:

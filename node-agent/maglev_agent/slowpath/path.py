@@ -45,13 +45,19 @@ class SlowPath:
         self._nodes = nodes
         self._datagrams = datagrams
         self._uplinks = uplinks
-        self.events: Counter[str] = Counter()
-        self.outbox = Outbox(self.events)
-        self._backlog = Backlog(self.events)
-        self._reassembly = Reassembly(self.events)
+        self._events: Counter[str] = Counter()
+        self.outbox = Outbox(self._events)
+        self._backlog = Backlog(self._events)
+        self._reassembly = Reassembly(self._events)
         self._known_peers: dict[str, Peer] | None = None
         self._members: list[Peer | None] = []
         self._seeds = self._numbers = np.empty(0, np.uint64)
+
+    @property
+    def events(self) -> Counter[str]:
+        """What has become of the packets so far."""
+        self._reassembly.expire()
+        return self._events
 
     def take_relayed(self, body: bytes) -> None:
         piece = Piece.unpack(body)
@@ -72,7 +78,7 @@ class SlowPath:
     def _queue(self, destination: bytes, size: int, job: Callable[[int], None]) -> None:
         # The programs would pass a datagram for any other address on to the kernel.
         if (share := share_of(self._plane, destination)) is None:
-            self.events["not_ours"] += 1
+            self._events["not_ours"] += 1
         else:
             self._backlog.add(share, size, partial(job, share))
 
@@ -82,12 +88,13 @@ class SlowPath:
             return
         piece = Piece.read(data)
         if packet["outcome"] == C.AGENT_OVERSIZE:
-            self.events["split"] += 1
+            self._events["split"] += 1
             self._balance(piece.with_finished_checksum())
         elif peer := self._meeting_node(piece.origin):
-            self.events["relayed"] += 1
+            self._events["relayed"] += 1
             for part in piece.split(_RELAYED_BYTES):
-                self._datagrams.send(peer, Topic.FRAGMENT, part.pack())
+                if not self._datagrams.send(peer, Topic.FRAGMENT, part.pack()):
+                    self._events["unsent"] += 1
         else:
             # Cut as a relayed one is, so that a duplicate that came by another node is seen as one.
             for part in piece.split(_RELAYED_BYTES):
@@ -114,12 +121,21 @@ class SlowPath:
 
     def _balance(self, datagram: Piece) -> None:
         if not (uplinks := self._uplinks()):
-            return
-        for action, frame, _ in refeed(self._plane, datagram, uplinks[0].mac):
+            self._events["unsent"] += 1
+        elif not self._feed_in(datagram, uplinks[0]):
+            self._events["unserved"] += 1
+
+    def _feed_in(self, datagram: Piece, uplink: Uplink) -> bool:
+        """Returns False if the programs did not take it. They count the pieces that they drop."""
+        action = None
+        for action, frame, _ in refeed(self._plane, datagram, uplink.mac):
             if action == XDP_PASS:
-                self.outbox.deliver(uplinks[0].name, frame)
+                self.outbox.deliver(uplink.name, frame)
             elif action > XDP_PASS and (interface := self._interface_of(frame)):
                 self.outbox.transmit(interface, frame)
+            elif action > XDP_PASS:
+                self._events["unsent"] += 1
+        return action is not None
 
     def _interface_of(self, frame: bytes) -> str | None:
         """A test run does not tell where it would redirect to, but the frame has its next hop's MACs."""

@@ -46,7 +46,8 @@ class Reassembly:
     def add(self, piece: Piece, share: int = 0) -> Piece | None:
         """Returns the whole datagram if this piece completes it."""
         now = time.monotonic()
-        self._make_room(now)
+        self.expire()
+        self._make_room()
         # In IPv6, only the first fragment's protocol counts (RFC 8200, 4.5).
         key = piece.origin if piece.origin.is_ipv4 else piece.origin._replace(protocol=0)
         partial = self._partials.setdefault(key, _Partial(now + TIMEOUT_SECONDS, share))
@@ -71,13 +72,15 @@ class Reassembly:
         largest = max(each.arrived_bytes for each in partial.pieces.values())
         return Piece(first.origin, payload, traffic_class=first.traffic_class, arrived_bytes=largest)
 
-    def _make_room(self, now: float) -> None:
+    def expire(self) -> None:
+        now = time.monotonic()
+        while self._partials and self._partials[oldest := next(iter(self._partials))].expires_at <= now:
+            self._drop(oldest, "timed_out")
+
+    def _make_room(self) -> None:
         """The namespace that has the most of what has run out loses its oldest datagram."""
         while self._partials:
-            key, oldest = next(iter(self._partials.items()))
-            if oldest.expires_at <= now:
-                self._drop(key, "timed_out")
-            elif len(self._partials) >= MAX_DATAGRAMS:
+            if len(self._partials) >= MAX_DATAGRAMS:
                 self._evict_from(max(self._keys.values(), key=len))
             elif self.size >= MAX_BYTES:
                 self._evict_from(self._keys[max(self._sizes, key=self._sizes.__getitem__)])
