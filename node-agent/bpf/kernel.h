@@ -63,6 +63,10 @@ HELPER(long, fib_lookup, void *context, struct bpf_fib_lookup *route, int size, 
 HELPER(long, redirect_neigh, __u32 interface, struct bpf_redir_neigh *next_hop, int size, __u64 flags);
 HELPER(long, redirect_peer, __u32 interface, __u64 flags);
 HELPER(long, skb_change_type, struct __sk_buff *skb, __u32 type);
+HELPER(long, loop, __u32 count, void *step, void *context, __u64 flags);
+HELPER(long, timer_init, struct bpf_timer *timer, void *map, __u64 clock);
+HELPER(long, timer_set_callback, struct bpf_timer *timer, void *callback);
+HELPER(long, timer_start, struct bpf_timer *timer, __u64 nanoseconds, __u64 flags);
 // These two came with multi-buffer XDP, and are called only where the kernel has it.
 HELPER(__u64, xdp_get_buff_len, struct xdp_md *xdp);
 HELPER(long, xdp_load_bytes, struct xdp_md *xdp, __u32 offset, void *to, __u32 length);

@@ -3,6 +3,7 @@
 
 #include "control/commands.h"
 #include "control/explain.h"
+#include "control/pause.h"
 #include "holder/steer.h"
 #include "holder/translate.h"
 #include "ingress/express.h"
@@ -147,7 +148,12 @@ SECTION("tc") int maglev_from_pod(struct __sk_buff *skb)
 	return reply_directly(skb, &packet, flow_of_reply(&packet));
 }
 
-// The last two are never attached. The agent runs them on a buffer of structs.
+// The last three are never attached. The agent runs them, two of them on a buffer of structs.
+
+SECTION("xdp") int maglev_pause(struct xdp_md *xdp __attribute__((unused)))
+{
+	return restart_pause_timer();
+}
 
 SECTION("xdp") int maglev_commands(struct xdp_md *xdp)
 {

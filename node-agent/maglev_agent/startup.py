@@ -66,8 +66,9 @@ class Startup:
         # Pinned state is left as it is until the cluster's has been read whole.
         latest = await asyncio.shield(self._latest)
         plane = await self._load()
+        copied = await asyncio.to_thread(plane.migration.begin)
         if plane.migration.is_under_way:
-            log.info("copied %d flows to the new flow table", await asyncio.to_thread(plane.migration.begin))
+            log.info("copied %d flows to the new flow table", copied)
         self._agent = Agent(
             self._settings, latest, plane, self._network, self._firewall, self._health, self._loads
         )

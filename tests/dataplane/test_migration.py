@@ -1,6 +1,7 @@
 """Pinned state of each version and size moves forward, while packets arrive and agents die."""
 
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -17,6 +18,7 @@ from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import flow_key, pod
 from tests.dataplane.packets import POD_ISN, VIPS, answer, tcp, udp
 from tests.dataplane.paths import GENERAL
+from tests.lab.harness.waiting import wait_until
 
 LARGER = replace(SMALL, tcp_flows=5000, udp_flows=5000, half_open_flows=5000, claims=5000, tracked_flows=100)
 RELEASED_AGENT = """
@@ -30,6 +32,16 @@ plane = DataPlane.load(SMALL, pins, version)
 list(itertools.islice(plane.migrate(), batches))
 for name, program in plane.programs.items():
     pins.pin("released", name, program)
+"""
+KILLED_IN_THE_PAUSE = """
+import dataclasses, os, signal, sys
+from pathlib import Path
+from maglev_agent.dataplane.pinned.pins import Pins
+from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.offline import SMALL
+plane = DataPlane.load(dataclasses.replace(SMALL, tcp_flows=5000), Pins(Path(sys.argv[1])))
+with plane.migration.swapping_hooks():
+    os.kill(os.getpid(), signal.SIGKILL)
 """
 
 
@@ -165,6 +177,26 @@ def test_new_flows_are_taken_again_after_an_agent_was_killed_as_it_swapped_the_h
     migrate(node)
 
     assert cluster.connect("a").pod == 1
+
+
+@pytest.mark.parametrize("programs", ["ours", "released"])
+def test_with_no_agent_the_pause_ends_by_itself_and_opens_no_frontend_that_was_closed(
+    cluster, restart, run_released_agent, root, programs
+):
+    cluster.publish(pod(1, "a"))
+    cluster.publish(pod(2, "a", state="Draining"), name="closed", addresses=("203.0.113.11",))
+    if programs == "released":
+        run_released_agent(3)
+
+    killed = subprocess.run([sys.executable, "-c", KILLED_IN_THE_PAUSE, root], check=False)
+    assert killed.returncode == -signal.SIGKILL
+
+    def outcome(vip=VIPS[0]):
+        return cluster.send("a", tcp(flags="S", vip=vip)).outcome
+
+    assert outcome() == "drop_no_backend"
+    wait_until(lambda: outcome() == "pass_delivered", "new flows are taken")
+    assert outcome("203.0.113.11") == "drop_no_backend"
 
 
 def test_a_migration_that_the_last_release_left_half_done_is_finished(cluster, restart, run_released_agent):

@@ -14,7 +14,7 @@
 
 INLINE struct tracking_bucket *bucket_of(const struct packet *packet)
 {
-	return element(&tracking, scaled(packet->hash >> 32, settings.tracking_buckets));
+	return element(&tracking, scaled(packet->hash >> 32, tracking_size));
 }
 
 INLINE enum tracking_state state_of(const struct tracked *entry)

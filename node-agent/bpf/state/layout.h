@@ -70,6 +70,7 @@ struct settings {
 	__u64 all_claimed_at;
 	// Until then, verdicts are written to `traces` and the capture hooks run.
 	__u64 trace_until;
+	// Only the agent and the programs of 0.1.0 use it.
 	__u32 tracking_buckets;
 	// Chosen when the maps are made. Other nodes see it in probe answers and so notice lost claims.
 	__u32 epoch;
@@ -154,6 +155,8 @@ enum frontend_flag {
 	FRONTEND_TAKES_NO_NEW_FLOWS = 8,
 	// Every node has this table and has claimed its flows under it.
 	FRONTEND_SETTLED = 16,
+	// It takes no new flows only because of a migration. See control/pause.h.
+	FRONTEND_PAUSED = 128,
 };
 
 // How a former table was read, where that differs from the current one.

@@ -34,6 +34,8 @@ SHARED_ARRAY(targets, struct target, TARGETS);
 SHARED_ARRAY(bytes_by_cpu, struct target_bytes, 1);
 SHARED_ARRAY(handshakes, struct handshakes, TARGETS);
 SHARED_ARRAY(tracking, struct tracking_bucket, 1);
+// It is not pinned, since the last agent's programs may still be using a table of another size.
+SHARED_VALUE(tracking_size, __u64);
 SHARED_ARRAY(loads, __s64, LOAD_COUNTERS);
 SHARED_ARRAY(turns, __u64, INDEX_SIZE);
 SHARED_ARRAY(quotas, struct quota, INDEX_SIZE);

@@ -132,8 +132,8 @@ class Btf:
         if entry.kind == _Kind.ARRAY:
             item, length = self._dtype(self._types[entry.words[0]]), entry.words[2]
             return np.dtype(f"V{length}") if item.itemsize == 1 else np.dtype((item, length))
-        if entry.name == "address":
-            # C splits it into words for speed. To Python it is plain bytes.
+        if entry.name in ("address", "bpf_timer"):
+            # C splits an address into words for speed, and a timer is the kernel's. To Python they are bytes.
             return np.dtype(f"V{entry.size_or_type}")
         names, formats, offsets = map(list, zip(*self._members(entry), strict=True))
         return np.dtype(

@@ -69,7 +69,7 @@ class DataPlane:
         self.pins = pins
         self.flows = FlowTables(maps)
         self.settings: Records = maps["settings"].view(layout.SETTINGS).reshape(())
-        self.migration = Migration(pinned, maps["frontends"], partial(_execute, programs))
+        self.migration = Migration(pinned, maps, programs, partial(_execute, programs))
 
     @classmethod
     def load(cls, capacities: Capacities, pins: Pins | None = None) -> Self:
@@ -84,7 +84,7 @@ class DataPlane:
         pinned.pin_new(plane.maps)
         if pins:
             pins.pin("programs", "maglev_explain", plane.programs["maglev_explain"])
-        plane.settings["tracking_buckets"] = plane.maps["tracking"].capacity
+        plane.maps["tracking_size"].view(layout.WORD)[0] = plane.maps["tracking"].capacity
         if not plane.settings["epoch"]:
             plane.settings["index_key"] = secrets.randbits(64) | 1
             plane.settings["epoch"] = secrets.randbits(32) | 1

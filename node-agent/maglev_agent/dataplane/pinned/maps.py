@@ -1,7 +1,7 @@
 """Decides, map by map, what becomes of the state that the last agent pinned.
 
 A map of the right size is adopted. Otherwise a new one takes its pin. Claims and QUIC keys are copied into
-the new map at once, flows by migration.py, and the rest is rebuilt from the API server.
+the new map at once, flows and tracking by migration.py, and the rest is rebuilt from the API server.
 """
 
 import errno
@@ -20,8 +20,9 @@ log = logging.getLogger(__name__)
 
 STATE_VERSION = 3
 # Each load of the programs has its own.
-_UNPINNED = ("scratches", "quic_scratches", "range_hints")
+_UNPINNED = ("scratches", "quic_scratches", "range_hints", "tracking_size")
 _COPIED_AT_ONCE = ("claims", "quic_keys")
+_MIGRATED = (*FLOW_MAPS, "tracking")
 # A replaced map stays pinned until it has been copied, so that the next agent can finish if this one dies.
 _FORMER = "outgoing_"
 
@@ -61,7 +62,7 @@ class PinnedMaps:
             for former in self.former(name):
                 _copy_entries(former, maps[name])
         for name in sorted(maps.keys() - self.adopted.keys() - set(_UNPINNED)):
-            if name in FLOW_MAPS and (replaced := self._pinned.get(pin_of(name))):
+            if name in _MIGRATED and (replaced := self._pinned.get(pin_of(name))):
                 aside = _FORMER + pin_of(name)
                 if aside in self._pinned and not _is_same(replaced, self._pinned[aside]):
                     aside += f"_{replaced.info.id}"

@@ -8,20 +8,23 @@ The last agent's programs keep using that table until the hooks are swapped, so 
 3. After the swap, the flows that have had packets since the first copy, for their flags and sequence numbers.
 
 A copy is merged into the record that is there already, so the next agent can start over if this one dies.
+A tracking table of another size is copied at the same three times, and needs no pause.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
-from maglev_agent.bpf.objects import Map
+from maglev_agent.bpf.objects import Map, Program
 from maglev_agent.dataplane.flows.lines import Lines
 from maglev_agent.dataplane.flows.store import FLOW_TABLES, LASTING, Batch, births, line_batches, set_births
 from maglev_agent.dataplane.pinned.maps import PinnedMaps
+from maglev_agent.dataplane.pinned.pause import Pause
+from maglev_agent.dataplane.pinned.tracking import TrackingCopier
 
 # What the hash maps of flows hold in state versions 1 and 2.
 _VERSION_1 = np.dtype(
@@ -42,13 +45,25 @@ _STORED_BY_SIZE = {each.itemsize: each for each in (_VERSION_1, _VERSION_2, layo
 
 
 class Migration:
-    def __init__(self, pinned: PinnedMaps, frontends: Map, execute: Callable[[Records], object]) -> None:
+    def __init__(
+        self,
+        pinned: PinnedMaps,
+        maps: Mapping[str, Map],
+        programs: Mapping[str, Program],
+        execute: Callable[[Records], object],
+    ) -> None:
         """`execute` has the new programs apply an array of layout.COMMAND."""
         self._pinned = pinned
-        self._frontends = frontends
+        self._maps = maps
+        self._programs = programs
         self._execute = execute
         self._hash_maps = [(table, each) for table in FLOW_TABLES for each in pinned.former(f"{table}_flows")]
         self._line_maps = pinned.former("flow_lines")
+        self._tracking = [
+            TrackingCopier(each, maps["tracking"])
+            for each in pinned.former("tracking")
+            if each.info.value_size == maps["tracking"].info.value_size
+        ]
         # A second early, so that the second copy also brings the handshakes that were under way up to date.
         self._began = now_seconds() - 1
 
@@ -57,32 +72,48 @@ class Migration:
         """Until it is False, the new flow table is not whole."""
         return bool(self._hash_maps or self._line_maps)
 
+    @property
+    def copies_tracking(self) -> bool:
+        """The same for the tracking table."""
+        return bool(self._tracking)
+
     def begin(self) -> int:
         """Returns the number of flows."""
-        return self._copy(lambda flows: slice(None))
+        self._copy_tracking()
+        return sum(self._copy(lambda flows: slice(None)))
 
     @contextlib.contextmanager
     def swapping_hooks(self) -> Iterator[None]:
         """Nothing else may edit a frontend meanwhile."""
+        self._copy_tracking()
         if not self.is_under_way:
             yield
             return
-        flags = self._frontends.view(layout.FRONTEND)["flags"]
-        before = flags.copy()
-        flags |= C.FRONTEND_TAKES_NO_NEW_FLOWS
+        pause = Pause(self._maps["frontends"], self._programs["maglev_pause"])
         try:
-            self._copy(lambda flows: births(flows) >= self._began * 10**9)
+            pause.hold()
+            # If the agent stalls for so long that the pause runs out, more flows may have begun.
+            while not all(pause.hold() for _ in self._copy(self._have_begun)):
+                pass
             yield
         finally:
-            flags[:] = before
+            pause.end()
 
     def finish(self) -> None:
-        self._copy(lambda flows: flows["seen"] >= self._began)
+        sum(self._copy(lambda flows: flows["seen"] >= self._began))
+        self._copy_tracking()
         self._pinned.drop_former()
-        self._hash_maps, self._line_maps = [], []
+        self._hash_maps, self._line_maps, self._tracking = [], [], []
 
-    def _copy(self, choose: Callable[[Records], Records | slice]) -> int:
-        count = 0
+    def _have_begun(self, flows: Records) -> Records:
+        return births(flows) >= self._began * 10**9
+
+    def _copy_tracking(self) -> None:
+        for copier in self._tracking:
+            copier.copy_changes()
+
+    def _copy(self, choose: Callable[[Records], Records | slice]) -> Iterator[int]:
+        """Yields the number of flows in each batch."""
         for batch in self._former_flows():
             chosen = choose(batch.flows)
             flows = batch.flows[chosen]
@@ -90,8 +121,7 @@ class Migration:
             commands["kind"] = C.COMMAND_COPY_LASTING if batch.table in LASTING else C.COMMAND_COPY_EVICTING
             commands["flow"], commands["record"] = batch.keys[chosen], flows
             self._execute(commands)
-            count += len(commands)
-        return count
+            yield len(commands)
 
     def _former_flows(self) -> Iterator[Batch]:
         for table, hash_map in self._hash_maps:

@@ -15,13 +15,12 @@ from maglev.tables.handoff import slot_of
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
+from maglev_agent.dataplane.pinned.tracking import ID_BITS, ID_MASK, are_copies, sort_out_copies
 from maglev_agent.dataplane.plane import DataPlane, NoRoomError
 from maglev_agent.dataplane.tables.frontends import Frontends
 from maglev_agent.dataplane.tables.packing import FULL_BITS, bits_for
 
 UPKEEP_SECONDS = 3.0
-_ID_BITS = 24
-_ID_MASK = (1 << _ID_BITS) - 1
 # As in `load_of` in bpf/ingress/algorithms.h.
 _LOAD_STRIDE = 40503
 # That takes about a tenth of a second.
@@ -55,29 +54,40 @@ class TrackingUpkeep:
             await asyncio.sleep(max(until_next_interval(UPKEEP_SECONDS), 20 * (time.thread_time() - began)))
 
     def run(self) -> None:
+        if self._plane.migration.copies_tracking:
+            return
         recorded = self._plane.counters()["event_tracked"]
         positions = np.empty(0, np.int64)
         if self.live_entries or recorded != self._recorded_before:
             positions = np.flatnonzero(self._entries["expires"] > now_seconds())
         self._recorded_before = recorded
         entries = self._entries[positions]
-        useful = self._is_useful(entries)
+        is_needless, is_repeated = self._sort_out_copies(positions, entries)
+        useful = self._is_useful(entries) & ~is_needless
         self._entries["expires"][positions[~useful]] = 0
-        entries = entries[useful]
         if self.live_entries or len(positions):
-            self._correct_loads(entries)
+            self._correct_loads(entries[useful & ~is_repeated])
+        entries = entries[useful]
         self.live_entries = len(entries)
         self._clear_look_up_bits(entries)
 
+    def _sort_out_copies(self, positions: Records, entries: Records) -> Records:
+        """With `hashOn: ClientIP`, a client's flows look alike. So their copies stay until they expire."""
+        verdicts = np.zeros((2, len(entries)), bool)
+        if are_copies(entries).any():
+            by_flow = self._frontends.field("flags", entries["frontend"]) & C.FRONTEND_HASHES_CLIENT == 0
+            verdicts[:, by_flow] = sort_out_copies(positions[by_flow], entries[by_flow])
+        return verdicts
+
     def _is_useful(self, entries: Records) -> Records:
         arena, numbers = self._frontends.arena, entries["frontend"]
-        ids = entries["backend"] & _ID_MASK
+        ids = entries["backend"] & ID_MASK
         tracking = np.unique(numbers)
         known = [
-            number << _ID_BITS | arena.backends_at(place)["id"].astype(np.int64)
+            number << ID_BITS | arena.backends_at(place)["id"].astype(np.int64)
             for number, place in zip(tracking.tolist(), self._frontends.current_tables(tracking), strict=True)
         ]
-        useful = np.isin(numbers.astype(np.int64) << _ID_BITS | ids, np.concatenate(known) if known else [])
+        useful = np.isin(numbers.astype(np.int64) << ID_BITS | ids, np.concatenate(known) if known else [])
 
         selective = np.flatnonzero(
             useful & (self._frontends.field("flags", numbers) & C.FRONTEND_TRACKS_ALL == 0)
@@ -91,8 +101,8 @@ class TrackingUpkeep:
     def _correct_loads(self, entries: Records) -> None:
         """The programs count a connection out when its client closes it, and miss those that just end."""
         counted = self._frontends.field("choice", entries["frontend"]) == C.CHOICE_LEAST_CONNECTIONS
-        entries = entries[counted & (entries["backend"] >> _ID_BITS != C.TRACKING_CLOSING)]
-        counters = (entries["backend"] & _ID_MASK) + entries["frontend"].astype(np.int64) * _LOAD_STRIDE
+        entries = entries[counted & (entries["backend"] >> ID_BITS != C.TRACKING_CLOSING)]
+        counters = (entries["backend"] & ID_MASK) + entries["frontend"].astype(np.int64) * _LOAD_STRIDE
         self._loads[:] = np.bincount(counters % C.LOAD_COUNTERS, minlength=C.LOAD_COUNTERS)
 
     def _clear_look_up_bits(self, entries: Records) -> None:
