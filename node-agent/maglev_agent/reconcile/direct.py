@@ -1,8 +1,9 @@
 """Opens a direct path to each of this node's pods whose service asks for one, or says why it cannot."""
 
 import asyncio
+import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from pyroute2 import AsyncIPRoute
@@ -11,14 +12,19 @@ from maglev.api.options import DeliveryMode, Protocol
 from maglev.base.waiting import wait_at_most
 from maglev_agent.attach.attachments import Attachments
 from maglev_agent.attach.modes import CannotAttachError
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.hooks import device_exists
+from maglev_agent.bpf.layout import Records
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.dataplane.tables.direct import DirectPaths
+from maglev_agent.host import conntrack
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.netlink import Netlink
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.host.pod_devices import NoAnswerError, NoDeviceError, PodDevice, find_device
 from maglev_agent.services.registry import Services
+
+log = logging.getLogger(__name__)
 
 GUARD_SECONDS = 1.0
 # A device is looked for again after twice as long each time, between these two.
@@ -63,9 +69,10 @@ class DirectDelivery:
 
         self._paths = DirectPaths(plane, services.targets)
         inherited = attachments.pods.inherit(self._paths.devices.values())
-        for number, device in list(self._paths.devices.items()):
-            if device not in inherited:
-                self._paths.close(number)
+        lost = [number for number, device in self._paths.devices.items() if device not in inherited]
+        self._lost_paths = self._paths.copy_open(lost)
+        for number in lost:
+            self._paths.close(number)
 
     def note_change(self, key: str | None) -> None:
         if key is not None:
@@ -84,6 +91,7 @@ class DirectDelivery:
 
     async def run(self) -> None:
         await self._attachments.has_swapped.wait()
+        await self._tell_conntrack(self._lost_paths)
         async with AsyncIPRoute() as connection:
             while True:
                 self._wake.clear()
@@ -138,18 +146,44 @@ class DirectDelivery:
                 obstacles[number] = obstacle
 
         closing = [n for n in paths.devices if n not in wanted or n in obstacles or not paths.is_open(n)]
-        if any(
-            paths.is_open(n) and n in targets.local and targets.local[n][1] is Protocol.UDP for n in closing
-        ):
+        in_use, began = paths.copy_open(closing), now_nanoseconds()
+        # Twice: before the first packet meets conntrack, and again for the flows that began meanwhile.
+        await self._tell_conntrack(in_use)
+        if any(n in targets.local and targets.local[n][1] is Protocol.UDP for n in in_use):
             # Or the pod network would masquerade the next reply to a client that netfilter has never seen.
             await self._firewall.presume_clients()
         for number in closing:
             paths.close(number)
+        await self._tell_conntrack(in_use, born_after=began)
         hooks.keep_only(set(paths.devices.values()))
 
         changed = {number for number, _ in obstacles.items() ^ self.obstacles.items()}
         self.obstacles = obstacles
         self._on_change(sorted(changed))
+
+    async def _tell_conntrack(self, paths: dict[int, Records], born_after: int = 0) -> None:
+        """Of the connections on paths that close."""
+        targets, frontends = self._services.targets, self._services.frontends
+        pods = {
+            number: (targets.records["address"][number].tobytes(), int(frontend["idle_timeout"]))
+            for number in paths.keys() & targets.local.keys()
+            if (frontend := frontends.get(targets.frontend_of[number])) is not None
+        }
+
+        def connections() -> Iterator[conntrack.Connection]:
+            for keys, flows in self._paths.connections_on({n: paths[n] for n in pods}, born_after):
+                ports = flows[["target", "client_port", "pod_port"]].tolist()
+                for client, (number, client_port, pod_port) in zip(
+                    keys["client"].tolist(), ports, strict=True
+                ):
+                    pod, idle_seconds = pods[number]
+                    yield conntrack.Connection(client, client_port, pod, pod_port, idle_seconds)
+
+        try:
+            if pods:
+                await asyncio.to_thread(conntrack.introduce, connections())
+        except OSError as error:
+            log.error("cannot tell conntrack of the connections that were direct: %s", error)
 
     def _open(self, number: int, device: PodDevice) -> str | None:
         """Returns the obstacle, if there is one."""

@@ -1,9 +1,14 @@
 """The ways into the pods that have Direct delivery, by their targets' numbers."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
+from maglev.api.options import Protocol
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_nanoseconds
+from maglev_agent.bpf.layout import Records
+from maglev_agent.dataplane.flows.store import births
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.dataplane.tables.targets import Targets
 
@@ -18,6 +23,7 @@ class DirectPaths:
         self._records = plane.maps["direct_paths"].view(layout.DIRECT_PATH)
         self._any = plane.maps["any_path_is_direct"].view(layout.WORD)
         self._targets = targets
+        self._flows = plane.flows
         # The device of each.
         self.devices: dict[int, int] = {
             number: int(self._records["device"][number])
@@ -42,6 +48,22 @@ class DirectPaths:
         self._records["serial"][number] = 0
         del self.devices[number]
         self._any[0] = bool(self.devices)
+
+    def copy_open(self, numbers: Iterable[int]) -> dict[int, Records]:
+        """The layout.DIRECT_PATH of each that is open."""
+        return {number: layout.copy_of(self._records[number]) for number in numbers if self.is_open(number)}
+
+    def connections_on(self, paths: dict[int, Records], born_after: int) -> Iterator[tuple[Records, Records]]:
+        """The keys and records of the TCP flows that take these paths, or did. It reads every flow."""
+        by_target = np.zeros(len(self._records), layout.DIRECT_PATH)
+        for number, path in paths.items():
+            by_target[number] = path
+        since = np.maximum(by_target["since"].astype(np.int64), born_after - _LEAD_NANOSECONDS)
+        for _, keys, flows, _ in self._flows.batches():
+            chosen = keys["protocol"] == layout.PROTOCOL_NUMBERS[Protocol.TCP]
+            chosen &= flows["target_serial"] == by_target["serial"][flows["target"]]
+            chosen &= births(flows) >= since[flows["target"]]
+            yield keys[chosen], flows[chosen]
 
     def _serial(self, number: int) -> int:
         return int(self._targets.records["serial"][number])
