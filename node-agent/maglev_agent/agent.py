@@ -120,6 +120,7 @@ class Agent:
             for work in (
                 self._network.run(self.reconciler.wake),
                 self.reconciler.run(self._latest),
+                self.reconciler.former_ports.run(self.reconciler.wake),
                 self._services.tracking.keep_up(lambda: self.reconciler.has_run),
                 self._attachments.guard(),
                 self._direct.run(),

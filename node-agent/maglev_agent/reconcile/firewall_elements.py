@@ -48,6 +48,11 @@ class FirewallElements:
         numbers = self._targets.by_frontend.get(key, {}).values()
         local = list(filter(None, map(self._targets.local.get, numbers)))
         elements = [Element(Kind.TARGET, *target) for target in local]
+        elements += [
+            Element(Kind.TARGET, *self._targets.local[number][:2], port)
+            for number in numbers
+            for port in self._targets.former_ports.get(number, ())
+        ]
         if key in self._frontends.numbers:
             address, protocol, port = key.unpack()
             elements += [Element(Kind.VIP, address), Element(Kind.FRONTEND, address, protocol, port)]

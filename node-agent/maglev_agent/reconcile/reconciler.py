@@ -16,6 +16,7 @@ from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.reconcile.changes import RETRY_SECONDS, Changes
 from maglev_agent.reconcile.firewall import FirewallReconciler
+from maglev_agent.reconcile.former_ports import FormerPorts
 from maglev_agent.reconcile.nodes import NodeReconciler
 from maglev_agent.reconcile.programmer import Programmer
 from maglev_agent.services.entries import entries_of
@@ -44,6 +45,7 @@ class Reconciler:
         """
         self.programmer = Programmer(plane, services)
         self.freshness = Freshness(plane)
+        self.former_ports = FormerPorts(plane, services)
         # Whether the maps have been brought in line once.
         self.has_run = False
         self._changes = Changes(services, self.programmer.owners, self.freshness.digest)
@@ -60,6 +62,7 @@ class Reconciler:
         self._wake.set()
 
     async def run(self, latest: Latest) -> None:
+        await self.former_ports.look()
         while True:
             self._wake.clear()
             await self._reconcile(latest.wanted)

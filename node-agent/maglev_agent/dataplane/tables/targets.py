@@ -1,6 +1,7 @@
 """The backends that this node delivers to. A target lasts as long as its pod, not its place in a set."""
 
 import secrets
+import time
 from collections import deque
 
 import numpy as np
@@ -49,6 +50,8 @@ class Targets:
         # The targets of this node's own pods: their numbers by pod, and their addresses by number.
         self.by_pod: dict[int, set[int]] = {}
         self.local: dict[int, tuple[str, Protocol, int]] = {}
+        # For some of those, the ports that flows from before an edit may use, and when each was last noted.
+        self.former_ports: dict[int, dict[int, float]] = {}
         # The frontends that have lost a target since the node's pods last changed.
         self.lost_a_target: set[FrontendKey] = set()
         # Those whose targets have changed in any way, until the firewall has been told.
@@ -101,6 +104,7 @@ class Targets:
             if (target["address"].tobytes(), target["pod"]) == (packed, pod):
                 if (target["port"], target["node"]) != (port, node):
                     # Open flows keep the port that they began with.
+                    self.note_former_port(number, int(target["port"]))
                     target["port"], target["node"] = port, node
                     self._note(number)
                 return number
@@ -128,6 +132,21 @@ class Targets:
         """If it does not, the data plane prefers another backend to it, whichever the sender chose."""
         self._numbers.put(self.records["key"][number].tobytes(), u32(number | _CLOSED * (not admits)))
 
+    def note_former_port(self, number: int, port: int) -> None:
+        if number in self.local:
+            ports = self.former_ports.setdefault(number, {})
+            if port not in ports:
+                self.touched.add(self.frontend_of[number])
+            ports[port] = time.monotonic()
+
+    def forget_former_ports(self, *, noted_before: float) -> None:
+        for number, ports in list(self.former_ports.items()):
+            for port in [port for port, noted in ports.items() if noted < noted_before]:
+                del ports[port]
+                self.touched.add(self.frontend_of[number])
+            if not ports:
+                del self.former_ports[number]
+
     def _note(self, number: int) -> None:
         target = self.records[number]
         frontend = frontend_of_target(target)
@@ -152,6 +171,7 @@ class Targets:
         del self.by_frontend[frontend][int(target["key"]["backend"])]
         if not self.by_frontend[frontend]:
             del self.by_frontend[frontend]
+        self.former_ports.pop(number, None)
         if self.local.pop(number, None):
             self.by_pod[int(target["pod"])].remove(number)
             if not self.by_pod[int(target["pod"])]:
