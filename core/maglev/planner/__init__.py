@@ -77,6 +77,7 @@ def plan_backend_set(
     if spec.slow_start_seconds or spec.balance_by or previous.slow_start_seconds or previous.balance_by:
         backends = [scaled(backend, before.get(backend.id), spec, observed) for backend in backends]
     backends += _departed(previous, ports, candidates.keys(), observed)
+    algorithm, replaced = checks.usable_algorithm(spec, backends)
 
     backend_set = BackendSet(
         addresses=tuple(addresses),
@@ -85,7 +86,7 @@ def plan_backend_set(
             Group(name=each.name, weight=each.weight, priority=each.priority) for each in spec.backends
         ),
         backends=tuple(sorted(backends, key=attrgetter("id"))),
-        algorithm=spec.algorithm,
+        algorithm=algorithm,
         table_size=spec.table_size,
         ring_hash=RingSize(min_size=spec.ring_hash.min_size, max_size=spec.ring_hash.max_size),
         hash_on=spec.hash_on,
@@ -103,7 +104,9 @@ def plan_backend_set(
     backend_set = with_anchors(backend_set, previous.anchors)
     checks.check_limits(backend_set)
     unserved = warn_of_unserved_ports(spec, sources.services)
-    warnings = checks.abridge([*reader.warnings, *unserved, *checks.find_weaknesses(backend_set, observed)])
+    warnings = checks.abridge(
+        [*reader.warnings, *unserved, *replaced, *checks.find_weaknesses(backend_set, observed)]
+    )
     return Plan(backend_set, warnings, checks.explain_unavailability(backend_set, warnings))
 
 

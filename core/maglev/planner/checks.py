@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from maglev.api import limits
-from maglev.api.backendset import BackendSet, BackendState
-from maglev.api.options import Algorithm, Protocol
+from maglev.api.backendset import Backend, BackendSet, BackendState
+from maglev.api.options import Algorithm, Forwarding, Protocol
+from maglev.api.service import ServiceSpec
 from maglev.base.addresses import family_of
 from maglev.base.primes import next_prime
 from maglev.base.problems import Problem, Refused
@@ -40,6 +41,21 @@ def check_limits(backend_set: BackendSet) -> None:
             f" the limit is {limits.MAX_BACKEND_SET_BYTES}: split the service"
         )
         raise Refused(Problem("LimitExceeded", message, "spec.backends"))
+
+
+def usable_algorithm(spec: ServiceSpec, backends: Sequence[Backend]) -> tuple[Algorithm, list[Problem]]:
+    """An outside host makes no claims, so only a hash leads a second ingress node to a flow's host.
+
+    With NAT, no second ingress node can take a flow over anyway.
+    """
+    is_at_risk = spec.algorithm.chooses_per_flow and spec.forwarding is not Forwarding.NAT
+    if not is_at_risk or all(backend.node for backend in backends):
+        return spec.algorithm, []
+    message = (
+        f"Maglev is used, since with {spec.algorithm} a flow to an outside host would break when the router"
+        " moves it to another node: choose an algorithm that hashes, or forwarding NAT"
+    )
+    return Algorithm.MAGLEV, [Problem("AlgorithmReplaced", message, "spec.algorithm")]
 
 
 def find_weaknesses(backend_set: BackendSet, observed: Observations) -> Iterator[Problem]:

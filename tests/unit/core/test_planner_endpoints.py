@@ -205,6 +205,25 @@ def test_an_unreadable_weight_label_counts_as_one_and_is_reported(label):
     assert [warning.reason for warning in planned.warnings] == ["InvalidWeight"]
 
 
+@pytest.mark.parametrize(
+    ("asked", "forwarding", "used"),
+    [
+        *((each, "GRE", "Maglev") for each in ("RoundRobin", "Random", "LeastConnections")),
+        ("RoundRobin", "NAT", "RoundRobin"),
+        ("RingHash", "GRE", "RingHash"),
+    ],
+)
+def test_a_service_hashes_while_its_endpoints_have_an_outside_host(asked, forwarding, used):
+    spec, ranges = {"algorithm": asked, "forwarding": forwarding}, [AddressRange.parse("192.0.2.0/24")]
+    written = endpoint_slice({"addresses": ["192.0.2.7"]}, ports=[{"name": "http", "port": 80}])
+
+    planned = plan([endpoint_slice(1), written], spec, external_ranges=ranges, vetting=Vetting.NOBODY)
+
+    assert planned.backend_set.algorithm == used
+    assert [each.reason for each in planned.warnings] == ["AlgorithmReplaced"] * (asked != used)
+    assert plan([endpoint_slice(1)], spec).backend_set.algorithm == asked
+
+
 def test_an_outside_host_must_lie_in_the_pools_ranges():
     spec = {
         "backends": [{"address": "192.0.2.7"}],
