@@ -10,7 +10,13 @@ from maglev_agent.host.ruleset import CLIENT_SETS
 from tests.lab.harness.checkup import assert_serves
 from tests.lab.harness.client import dial
 from tests.lab.harness.cni.checks import assert_carries, echo_after_learning_the_mtu
-from tests.lab.harness.direct import forwarding_nothing, wait_for_condition, wait_until_direct
+from tests.lab.harness.direct import (
+    forwarding_nothing,
+    hooks_on,
+    switch_off,
+    wait_for_condition,
+    wait_until_direct,
+)
 from tests.lab.harness.herd import Herd, Stream
 from tests.lab.harness.node import Node
 from tests.lab.harness.pod import route_to_pod
@@ -35,17 +41,6 @@ def serve_directly(lab, pods):
     service = lab.add_service(pods, delivery="Direct")
     wait_until_direct(lab, service)
     return service
-
-
-def hooks_on(pod):
-    index = pod.node.run("cat", f"/sys/class/net/{pod.link}/ifindex").strip()
-    return list(pod.node.path("/sys/fs/bpf/maglev/links").glob(f"{index}-*"))
-
-
-def switch_off(lab, service):
-    service.spec["delivery"] = "Routed"
-    lab.sync()
-    lab.wait_until(lambda: not any(map(hooks_on, service.pods)), "the pods' devices have no program")
 
 
 def test_streams_datagrams_and_fragments_never_meet_netfilter(lab):

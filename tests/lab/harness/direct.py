@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.node import Node
+from tests.lab.harness.pod import Pod
 from tests.lab.harness.service import Service
 
 
@@ -24,6 +26,17 @@ def wait_until_direct(lab: Lab, service: Service) -> None:
             lab.wait_until(
                 lambda vip=vip: lab.client.can_connect(vip, 10 * len(service.pods)), "new flows are direct"
             )
+
+
+def hooks_on(pod: Pod) -> list[Path]:
+    index = pod.node.run("cat", f"/sys/class/net/{pod.link}/ifindex").strip()
+    return list(pod.node.path("/sys/fs/bpf/maglev/links").glob(f"{index}-*"))
+
+
+def switch_off(lab: Lab, service: Service) -> None:
+    service.spec["delivery"] = "Routed"
+    lab.sync()
+    lab.wait_until(lambda: not any(map(hooks_on, service.pods)), "the pods' devices have no program")
 
 
 def wait_for_condition(lab: Lab, service: Service, kind: str, reason: str) -> str:

@@ -69,6 +69,7 @@ class Pod:
         self.node = node
         self.namespace = namespace
         self.port = port
+        self._ports = {port}
         self.ready = ready
         self.terminating = False
         self.gone = False
@@ -96,6 +97,13 @@ class Pod:
         self.server.close()
         if self.link:
             self.host.close()
+
+    def move_to_port(self, port: int) -> None:
+        """As an edit of `targetPort` does. The pod goes on listening on its earlier ports."""
+        if port not in self._ports:
+            self._ports.add(port)
+            self.server.listen(self.host, self.addresses, port)
+        self.port = port
 
     def send_from_served_port(self, body: bytes, to: tuple[str, int]) -> None:
         """One UDP datagram that answers nothing. The socket is raw because the server has the port."""
