@@ -199,6 +199,29 @@ def test_with_no_agent_the_pause_ends_by_itself_and_opens_no_frontend_that_was_c
     assert outcome("203.0.113.11") == "drop_no_backend"
 
 
+def test_an_agent_that_stalls_until_the_pause_runs_out_copies_the_new_flows_again(
+    cluster, restart, monkeypatch
+):
+    cluster.publish(pod(1, "a"))
+    cluster.connect("a", port=1)
+    old, new = cluster["a"], restart(LARGER)
+    cluster.replace("a", old)
+    run_in_place, late = Program.run_in_place, []
+
+    def stall_once(*arguments):
+        if not late:
+            wait_until(lambda: cluster.send("a", udp(port=2)).outcome == "pass_delivered", "the pause ends")
+            late.append(cluster.send("a", udp(port=2)).packet)
+        run_in_place(*arguments)
+
+    monkeypatch.setattr(Program, "run_in_place", stall_once)
+    with new.plane.migration.swapping_hooks():
+        assert cluster.send("a", udp(port=3)).outcome == "drop_no_backend"
+        cluster.replace("a", new)
+
+    assert cluster.leave("a", answer(*late)).src == VIPS[0]
+
+
 def test_a_migration_that_the_last_release_left_half_done_is_finished(cluster, restart, run_released_agent):
     holding = Holding(cluster)
     run_released_agent(1)
