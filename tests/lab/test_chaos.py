@@ -13,9 +13,10 @@ import pytest
 from maglev_agent.dataplane.flows.lines import Lines
 from maglev_agent.dataplane.flows.store import FLOW_MAPS
 from tests.lab.harness.chaos import Chaos
+from tests.lab.harness.edits import MixedSessions
 from tests.lab.harness.herd import Herd
 from tests.lab.harness.pod import names
-from tests.lab.harness.sessions import Newcomers, Sessions
+from tests.lab.harness.sessions import Newcomers
 
 SEEDS = [int(seed) for seed in os.environ.get("MAGLEV_CHAOS_SEEDS", "1").split()]
 SECONDS = 60 * float(os.environ.get("MAGLEV_CHAOS_MINUTES", "1")) / len(SEEDS)
@@ -24,8 +25,9 @@ MOST_CONNECTIONS, MOST_SESSIONS = 400, 200
 MUST_EMPTY = (*FLOW_MAPS, "claims", "target_numbers", "vips")
 # Python's allocator keeps some of what it once needed.
 MEMORY_GROWTH = 1.15
-# Opened at their first use, and kept: one for each family's resets, and one for each transport's probes.
-LATE_SOCKETS = Counter(RAW=1, RAWv6=1) + Counter(RAW=1, UDP=1)
+# Opened at their first use, and kept: one for each family's resets, one for each transport's probes, and one
+# to find the pods' devices.
+LATE_SOCKETS = Counter(RAW=1, RAWv6=1) + Counter(RAW=1, UDP=1) + Counter(NETLINK=1)
 
 
 def memory_of(node):
@@ -98,7 +100,7 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
     chaos = Chaos(lab, service, seed)
     lab.cleanup.callback(lambda: print(f"seed {seed}", *chaos.steps, sep="\n") if chaos.steps else None)
 
-    with Herd(lab, service.vips, 200, per_tick=5) as herd, Sessions(lab, service.vips, 100) as sessions:
+    with Herd(lab, service.vips, 200, per_tick=5) as herd, MixedSessions(lab, service.vips, 100) as sessions:
         memory, may_stay = memory_of(lab.nodes[0]), kept_open(lab.nodes[0]) + LATE_SOCKETS
         # A new connection may fail: its pod's node may not know the pod yet.
         with Newcomers(lab, herd, service.vips, per_second=20, seconds=3) as newcomers:

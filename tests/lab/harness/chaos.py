@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 from maglev.api.options import Algorithm, HashOn, Tracking
 from maglev.planner import WEIGHT_LABEL
+from tests.lab.harness import edits
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.node import Node
 from tests.lab.harness.pod import Pod
@@ -40,6 +41,9 @@ class Chaos:
             self._remove_pod: 4,
             self._change_pod: 6,
             self._change_option: 4,
+            self._switch_delivery: 2,
+            self._edit_target_port: 2,
+            self._flush_conntrack: 2,
             self._move_route: 8,
             self._rotate_key: 1,
             self._kill_agent: 2,
@@ -110,6 +114,17 @@ class Chaos:
             spec["hashOn"] = HashOn.FLOW.value
         self._service.spec = spec
         self._note(f"the spec is {spec}")
+
+    def _switch_delivery(self) -> None:
+        self._note(f"delivery is {edits.switch_delivery(self._service)}")
+
+    def _edit_target_port(self) -> None:
+        edits.edit_target_port(self._service, port := self._chance.choice(edits.TARGET_PORTS))
+        self._note(f"the target port is {port}")
+
+    def _flush_conntrack(self) -> None:
+        edits.flush_conntrack(node := self._chance.choice(self._lab.nodes), self._lab.pods)
+        self._note(f"conntrack is flushed on {node}")
 
     def _move_route(self) -> None:
         nodes = self._chance.sample(self._lab.nodes, self._chance.randint(1, len(self._lab.nodes)))

@@ -19,6 +19,8 @@ IDLE_TICKS = 40
 
 
 class Session(asyncio.DatagramProtocol):
+    padding = b""
+
     def __init__(self, source_port: int, vip: str) -> None:
         self.source_port = source_port
         self.vip = vip
@@ -31,7 +33,10 @@ class Session(asyncio.DatagramProtocol):
 
     def connection_made(self, transport: Any) -> None:
         self.transport = transport
-        transport.sendto(b"first")
+        self.say(b"first")
+
+    def say(self, word: bytes) -> None:
+        self.transport.sendto(word + self.padding)
 
     def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
         self.answered_at = time.monotonic()
@@ -65,9 +70,12 @@ class Sessions(_InBackground):
         super().__exit__()
         self.close(self.open)
 
+    def new_session(self, source_port: int, vip: str) -> Session:
+        return Session(source_port, vip)
+
     def grow(self, count: int) -> None:
         for vip in itertools.islice(self._vips, count):
-            session = Session(self._lab.client.unused_port(), vip)
+            session = self.new_session(self._lab.client.unused_port(), vip)
             dialled = dial(self._lab.client, vip, 80, socket.SOCK_DGRAM, session.source_port)
             endpoint = self._lab.background.loop.create_datagram_endpoint(
                 lambda made=session: made, sock=dialled
@@ -93,7 +101,7 @@ class Sessions(_InBackground):
 
         def are_answered() -> bool:
             waiting = [session for session in chosen if session.answered_at < now]
-            self._lab.background.call(lambda: [session.transport.sendto(b"again") for session in waiting])
+            self._lab.background.call(lambda: [session.say(b"again") for session in waiting])
             time.sleep(TICK_SECONDS)
             return not waiting
 
@@ -105,7 +113,7 @@ class Sessions(_InBackground):
             for session in self.open:
                 # In pairs, so that each VIP gets both kinds.
                 if session.source_port & 2 or (tick + session.source_port) % IDLE_TICKS == 0:
-                    session.transport.sendto(b"more")
+                    session.say(b"more")
             await asyncio.sleep(TICK_SECONDS)
 
 
