@@ -70,7 +70,7 @@ SECTION("tc") int maglev_ingress(struct __sk_buff *skb)
 	int action = relay(skb);
 	if (likely(action == TC_CONTINUE))
 		action = deliver_plain(skb);
-	return unlikely(action == NOT_PLAIN) ? deliver_any(skb) : action;
+	return finish_delivery(skb, action);
 }
 
 SEPARATE int translate_any_reply(struct __sk_buff *skb, struct packet *packet, __u32 has_link_header)
@@ -96,7 +96,7 @@ INLINE int send_plain_reply(struct __sk_buff *skb, struct packet *packet)
 	enum outcome outcome = translate_to_client(skb, packet, true);
 	if (outcome != PASS_NOT_OURS)
 		count(outcome);
-	return unlikely(outcome == DROP_TRANSLATION_FAILED) ? TC_DROP : TC_CONTINUE;
+	return unlikely(outcome > PASS_REPLY) ? TC_DROP : TC_CONTINUE;
 }
 
 // Translated here, so that it is no longer a VIP's packet when the balancer sees it again.

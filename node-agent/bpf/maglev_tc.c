@@ -7,13 +7,13 @@
 #include "ingress/ingress.h"
 #include "state/conclude.h"
 
-// Whether the frame may be ours. If so, its headers can now be read directly.
+// Whether the frame may be ours, or else UNBALANCED. If it may, its headers can now be read directly.
 SEPARATE int admit(struct __sk_buff *skb)
 {
 	struct packet packet = {};
 	parse_skb(skb, &packet);
 	if (likely(packet.kind == PACKET_FLOW && !packet.fragment && !may_be_tunnel(&packet)) && !find_frontend(&packet.flow))
-		return false;
+		return unlikely(may_be_unbalanced(&packet)) ? UNBALANCED : false;
 	// The kernel has taken the outer tag off, and cannot resize a frame that has another.
 	if (packet.network != ETH_HLEN || (skb->vlan_present && settings.pass_tagged_frames))
 		return false;
@@ -30,12 +30,15 @@ SEPARATE int deliver(struct __sk_buff *skb)
 
 SECTION("tc") int maglev_tc(struct __sk_buff *skb)
 {
-	struct packet *packet = admit(skb) ? blank_packet() : NULL;
+	int admitted = admit(skb);
+	if (unlikely(admitted == UNBALANCED))
+		return deliver_unbalanced(skb);
+	struct packet *packet = admitted ? blank_packet() : NULL;
 	if (!packet)
 		return TC_CONTINUE;
 	enum outcome outcome = handle_frame(skb, packet);
 	if (outcome == PASS_NOT_OURS)
-		return TC_CONTINUE;
+		return unlikely(may_be_unbalanced(packet)) ? deliver_unbalanced(skb) : TC_CONTINUE;
 	enum verdict verdict = verdict_of(outcome);
 	int action = verdict == VERDICT_PASS ? TC_CONTINUE :
 		     verdict == VERDICT_SEND ? bpf_redirect(packet->redirect ?: interface_of(skb), 0) : TC_DROP;
@@ -43,5 +46,5 @@ SECTION("tc") int maglev_tc(struct __sk_buff *skb)
 	action = conclude(skb, &tc_hook, packet, outcome, action);
 	if (action == TC_CONTINUE)
 		action = deliver(skb);
-	return unlikely(action == NOT_PLAIN) ? deliver_any(skb) : action;
+	return finish_delivery(skb, action);
 }

@@ -222,10 +222,11 @@ class Cluster:
     def age(self, node, table, seconds):
         """Makes every flow of a table look that much longer silent."""
         plane = self[node].plane
-        hashed, lines = plane.maps[f"{table}_flows"], plane.flows.lines
-        for keys, values in list(hashed.batches(layout.FLOW_KEY, layout.SPILLED_FLOW)):
-            values["flow"]["seen"] -= seconds
-            hashed.put_all(keys, values)
+        lines = plane.flows.lines
+        for name in (f"{table}_flows", *["successors"] * (table == "half_open")):
+            for keys, values in list(plane.maps[name].batches(layout.FLOW_KEY, layout.SPILLED_FLOW)):
+                values["flow"]["seen"] -= seconds
+                plane.maps[name].put_all(keys, values)
         is_udp = lines.records["flow"]["flags"] >= C.FLOW_IS_UDP
         is_lasting = lines.tags >= C.TAG_LASTING
         chosen = (is_udp == (table in ("udp", "brief"))) & (is_lasting == (table in ("tcp", "udp")))

@@ -2,20 +2,24 @@
 
 import asyncio
 import struct
+import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C
 from maglev_agent.handoff import sender
 from maglev_agent.handoff.claim_set import ClaimSet
-from maglev_agent.handoff.claims import CLAIM, FLOW, HALF_OPEN, HELD, Message, Receipt, Step
+from maglev_agent.handoff.claims import BIRTH_BITS, CLAIM, FLOW, HELD, Message, Receipt, Step
 from maglev_agent.handoff.receiver import ClaimReceiver, NoSessionError
 from maglev_agent.handoff.sender import ClaimSender, DeliveryError, Order
 from maglev_agent.offline import SMALL, OfflineNode
 from tests.dataplane.cluster import KEYS, backend_set, flow_key, pod
+from tests.dataplane.packets import tcp
 from tests.dataplane.paths import GENERAL
 
 
@@ -25,7 +29,7 @@ def path():
 
 
 def held(*ports):
-    return np.array([(2 * port, flow_key(port=port).view(FLOW), 1) for port in ports], HELD)
+    return np.array([(port << int(BIRTH_BITS), flow_key(port=port).view(FLOW), 1) for port in ports], HELD)
 
 
 class Pair:
@@ -72,7 +76,7 @@ class Pair:
         return sorted(port for keys, _ in batches for port in keys["client_port"].tolist())
 
     def claim(self, *ports, alive=None):
-        marks = None if alive is None else 2 * np.array(alive, np.uint64)
+        marks = None if alive is None else np.array(alive, np.uint64) << BIRTH_BITS
         return self.deliver(lambda: self.sender.order(Order(ClaimSet([held(*ports)]), marks)))
 
 
@@ -135,11 +139,44 @@ def test_delivery_goes_on_after_a_fault_that_nobody_foresaw(pair):
 
 def test_a_claim_stands_when_its_handshake_ends(pair):
     opening = held(1)
-    opening["fingerprint"] |= HALF_OPEN
+    opening["fingerprint"] += 1
     assert pair.deliver(lambda: pair.sender.order(Order(ClaimSet([opening]), None))) == [1]
 
     assert pair.claim(1) == [1]
     assert pair.claim() == []
+
+
+def test_the_next_connection_with_the_same_ports_is_claimed_anew(pair, cluster):
+    born = []
+    for _ in range(2):
+        cluster.publish(pod(1, "a"))
+        cluster.connect("a")
+        cluster.publish(pod(1, "a", state="Draining"), pod(2, "b"))
+        [parts] = cluster.sweep("a").claims.values()
+        assert pair.deliver(partial(pair.sender.order, Order(ClaimSet(parts), None))) == [40000]
+        born.append(int(cluster["b"].plane.explain(flow_key())["claim"]["born"]))
+        cluster.send("a", tcp(flags="R"))
+        time.sleep(0.2)
+
+    assert born[1] - born[0] > 10**8
+
+
+@pytest.mark.parametrize("is_dated", [True, False], ids=["this release", "the last"])
+def test_a_claim_that_was_held_up_ends_no_connection_that_began_meanwhile(pair, cluster, is_dated):
+    cluster.publish(pod(2, "b"))
+    opening = Message(step=Step.OPEN, holder="a", epoch=1, aged_at=now_nanoseconds())
+    session = pair.receiver.receive(opening).session
+    claims = np.array([(flow_key().view(FLOW), 0)], CLAIM)
+    late = replace(
+        opening, step=Step.UPDATE, session=session, sequence=1, claims=claims, aged_at=now_nanoseconds()
+    )
+    time.sleep(0.05)
+    cluster.connect("b")
+    time.sleep(0.05)
+
+    pair.receiver.receive(Message.unpack(late.pack() if is_dated else late.pack()[:-8]))
+
+    assert cluster.entries("b", "tcp_flows") == is_dated
 
 
 def test_claims_that_only_linger_make_way_when_the_receiver_has_no_room(pair, cluster):

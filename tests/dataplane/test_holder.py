@@ -83,13 +83,45 @@ def test_a_spoofed_packet_neither_ends_nor_moves_a_flow(cluster, flags):
     assert cluster.send("a", tcp()).pod == 1
 
 
-@pytest.mark.parametrize(("from_client", "from_pod"), [("FA", "FA"), ("R", None), ("RA", None), (None, "R")])
-def test_a_closed_flow_is_forgotten_after_a_moment(cluster, from_client, from_pod):
+def play(cluster, received, steps):
+    """A step is a sender and its flags. Each acknowledges all that the other has sent."""
+    sent = {"client": CLIENT_ISN + 1, "pod": POD_ISN + 1}
+    for sender, flags in map(str.split, steps):
+        if sender == "pod":
+            cluster.leave("a", answer(received, flags, seq=sent["pod"], ack=sent["client"]))
+        else:
+            assert cluster.send("a", tcp(flags=flags, seq=sent["client"], ack=sent["pod"])).pod == 1
+        sent[sender] += "F" in flags
+        yield
+
+
+@pytest.mark.parametrize("steps", [("client FA", "pod FA", "client A"), ("pod FA", "client FA", "pod A")])
+def test_a_flow_outlasts_an_outage_until_both_fins_are_acknowledged(cluster, steps):
     received = cluster.connect("a").packet
-    if from_pod:
-        cluster.leave("a", answer(received, from_pod))
-    if from_client:
-        cluster.send("a", tcp(flags=from_client))
+    states = []
+
+    for _ in play(cluster, received, steps):
+        cluster.age("a", "tcp", 100)
+        states.append((is_open(cluster), cluster.leave("a", answer(received)).src == VIPS[0]))
+
+    assert states == [(True, True), (True, True), (False, False)]
+
+
+def test_a_flow_whose_last_fin_is_never_acknowledged_goes_before_its_idle_timeout(cluster):
+    list(play(cluster, cluster.connect("a").packet, ("client FA", "pod FA")))
+
+    cluster.age("a", "tcp", 140)
+    cluster.sweep("a")
+
+    assert cluster.entries("a", "tcp_flows") == 0
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [("client FA", "pod FA", "client A"), ("pod FA", "client R"), ("client RA",), ("client FA", "pod R")],
+)
+def test_a_closed_flow_is_forgotten_after_a_moment(cluster, steps):
+    list(play(cluster, cluster.connect("a").packet, steps))
     assert not is_open(cluster)
     assert cluster.send("a", tcp()).pod == 1, "the last ACK must still arrive"
 

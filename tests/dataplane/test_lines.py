@@ -2,6 +2,7 @@
 
 import os
 import random
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from maglev_agent.offline import SMALL
 from tests.dataplane.cluster import Cluster, pod
 from tests.dataplane.packets import CLIENTS, VIPS, answer, frame, ip, tcp, udp
 from tests.dataplane.paths import GENERAL, only
+from tests.dataplane.races import on_two_cpus
 
 # One client port to all of these shares one bucket.
 DIALLED = range(1000, 1000 + C.LINE_WAYS + 4)
@@ -157,6 +159,40 @@ def test_cpus_that_start_and_end_flows_in_the_same_buckets_lose_none():
 
     held = [port for batch in plane.flows.batches() for port in batch.keys["client_port"].tolist()]
     assert sorted(held) == list(range(1, 1200))
+    assert_counts_are_right(cluster)
+
+
+def test_a_cpu_that_is_late_to_remove_a_flow_spares_the_next_in_its_line():
+    """One CPU keeps adding and removing a flow. The other removes it too, and gives its line to another."""
+    cluster = Cluster()
+    cluster.publish(pod(1, "a"), ports=RANGES)
+    cluster.send("a", udp(dport=DIALLED[0]))
+    plane, until = cluster["a"].plane, time.monotonic() + 2
+    [batch] = plane.flows.batches()
+    add, remove, shared, own = C.COMMAND_COPY_LASTING, C.COMMAND_FORGET, DIALLED[0], DIALLED[1]
+
+    def commands(*steps):
+        listed = np.zeros(len(steps), layout.COMMAND)
+        listed["flow"], listed["record"] = batch.keys, batch.flows
+        listed["kind"], listed["flow"]["server_port"] = zip(*steps, strict=True)
+        listed["record"]["pod_port"] = listed["flow"]["server_port"]
+        return listed
+
+    def keep_removing():
+        removals = commands(*[(add, shared), (remove, shared)] * 2000)
+        while time.monotonic() < until:
+            plane.execute(removals)
+
+    def count_losses():
+        take_line, give_back = commands((remove, shared), (add, own)), commands((remove, own))
+        lost = 0
+        while time.monotonic() < until:
+            plane.execute(take_line)
+            lost += not plane.explain(give_back["flow"][0])["is_held"]
+            plane.execute(give_back)
+        return lost
+
+    assert on_two_cpus(keep_removing, count_losses)[1] == 0
     assert_counts_are_right(cluster)
 
 

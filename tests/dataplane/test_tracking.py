@@ -107,12 +107,13 @@ def test_a_full_table_keeps_its_flows_and_hashes_the_rest(path):
     assert chosen(cluster["a"], acks(8)) == before
 
 
-def test_a_port_that_is_used_again_after_a_close_is_balanced_anew(cluster):
+@pytest.mark.parametrize("last", ["A", "FA"])
+def test_a_port_that_is_used_again_is_balanced_anew(cluster, last):
     cluster.publish(pod(1, "b"), connection_tracking="Full")
     cluster["a"].run(frame(tcp()))
     cluster.publish(pod(2, "c"), pod(1, "b", state="Draining"), connection_tracking="Full")
 
-    assert chosen(cluster["a"], [frame(tcp(flags=flags)) for flags in ("S", "FA", "A", "S")]) == [1, 1, 1, 2]
+    assert chosen(cluster["a"], [frame(tcp(flags=flags)) for flags in (last, "A", "S", "A")]) == [1, 1, 2, 2]
 
 
 @pytest.mark.parametrize("silent", [0, 30, 45, 299])

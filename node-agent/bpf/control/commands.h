@@ -17,6 +17,10 @@ enum command_kind {
 	COMMAND_COPY_LASTING,
 	COMMAND_PROMOTE,
 	COMMAND_MARK_SPILLED,
+	// Forgets a successor that is as the agent saw it.
+	COMMAND_FORGET_SUCCESSOR,
+	// For a TCP flow of this node's: if another node has claimed an earlier one with its key, that is superseded.
+	COMMAND_SUPERSEDE,
 };
 
 // The first three also travel between agents. The others say that the number of claims has changed.
@@ -38,49 +42,103 @@ INLINE bool prevails(const struct flow_key *key, __u64 born, __u64 rival_born)
 	return key->protocol == IPPROTO_UDP ? (__s64)(born - rival_born) < 0 : (__s64)(born - rival_born) > 0;
 }
 
-INLINE enum command_result accept_claim(const struct command *command)
+// TCP connections whose holders have yet to hear that a later one has their ports. The sweep sends each a notice,
+// which travels as a claim whose key has `is_notice` set. `session` is here the second at which the entry was made.
+EVICTING(superseded, struct flow_key, struct claim, 16384);
+
+// A half-open flow claims a birth from longer ago than this. It ends by itself.
+#define LONGEST_LIFE (1LL << 60)
+
+// The scratch has the key.
+SEPARATE int note_superseded(__u32 node, __u64 born, __u64 later_born)
 {
-	const struct flow_key *key = &command->flow;
-	// Nearly every claim is the flow's first, and takes one operation on the map.
-	bool is_first = command->kind == COMMAND_CLAIM && !bpf_map_update_elem(&claims, key, &command->claim, BPF_NOEXIST);
-	struct claim *rival = is_first ? NULL : bpf_map_lookup_elem(&claims, key);
-	if (rival && rival->node != command->claim.node && node_is_up(rival->node)) {
-		rival->is_contested = true;
-		if (!prevails(key, command->claim.born, rival->born))
-			return RESULT_OUTRANKED;
-	}
-	struct flow *own = find_flow(key);
-	if (own && prevails(key, command->claim.born, birth_of(own)))
-		forget_flow(key);
-	if (is_first)
-		return RESULT_ADDED;
+	struct scratch *entries = element(&scratches, 0);
+	__s64 gap = later_born - born;
+	if (!entries || entries->key.protocol != IPPROTO_TCP || gap <= 0 || gap > LONGEST_LIFE)
+		return 0;
+	// Nodes know each other's births only roughly, so the notice has one that is far from both.
+	struct claim notice = { .born = born + (__u64)gap / 2, .session = now_seconds(), .node = node };
+	return bpf_map_update_elem(&superseded, &entries->key, &notice, BPF_ANY);
+}
+
+// Of this node's flow with the scratch's key and another node's, the one that does not prevail has to go.
+INLINE void contest_own_flow(const struct scratch *entries, const struct claim *claim, bool is_notice)
+{
+	struct flow *own = find_by_scratch(&entries->key);
+	if (own && prevails(&entries->key, claim->born, birth_of(own)))
+		forget_flow(own->born_low, own->flags);
+	else if (own && own->flags & FLOW_ESTABLISHED && !is_notice)
+		note_superseded(claim->node, claim->born, birth_of(own));
+}
+
+// The scratch has the key.
+SEPARATE int store_claim(const struct command *command)
+{
+	struct scratch *entries = element(&scratches, 0);
+	if (!command || !entries)
+		return RESULT_NO_ROOM;
+	const struct flow_key *key = &entries->key;
 	struct claim claim = command->claim;
+	// Nearly every claim is the flow's first, and takes one operation on the map.
+	if (command->kind == COMMAND_CLAIM && !bpf_map_update_elem(&claims, key, &claim, BPF_NOEXIST))
+		return RESULT_ADDED;
+	struct claim *rival = bpf_map_lookup_elem(&claims, key);
+	if (rival && rival->node != claim.node && node_is_up(rival->node)) {
+		rival->is_contested = true;
+		if (!prevails(key, claim.born, rival->born)) {
+			note_superseded(claim.node, claim.born, rival->born);
+			return RESULT_OUTRANKED;
+		}
+		note_superseded(rival->node, rival->born, claim.born);
+	}
 	claim.is_contested = rival && rival->is_contested;
 	return bpf_map_update_elem(&claims, key, &claim, BPF_EXIST) ? RESULT_NO_ROOM : RESULT_DONE;
 }
 
 SEPARATE int change_entry(const struct command *command)
 {
-	if (!command)
+	struct scratch *entries = element(&scratches, 0);
+	if (!command || !entries)
 		return RESULT_NO_ROOM;
-	command = on_stack(command);
-	if (command->kind == COMMAND_CLAIM || command->kind == COMMAND_REPLACE_CLAIM)
-		return accept_claim(command);
+	entries->key = command->flow;
+	const struct flow_key *key = &entries->key;
+	if (command->kind == COMMAND_CLAIM || command->kind == COMMAND_REPLACE_CLAIM) {
+		entries->key.is_notice = false;
+		enum command_result result = command->flow.is_notice ? RESULT_DONE : store_claim(command);
+		if (result != RESULT_OUTRANKED)
+			contest_own_flow(entries, &command->claim, command->flow.is_notice);
+		return result;
+	}
 	if (command->kind == COMMAND_RELEASE) {
-		struct claim *claim = bpf_map_lookup_elem(&claims, &command->flow);
-		bool is_removed = claim && claim->node == command->claim.node && !bpf_map_delete_elem(&claims, &command->flow);
+		struct claim *claim = bpf_map_lookup_elem(&claims, key);
+		bool is_removed = claim && claim->node == command->claim.node && !bpf_map_delete_elem(&claims, key);
 		return is_removed ? RESULT_REMOVED : RESULT_DONE;
 	}
-	struct flow *flow = find_flow(&command->flow);
+	if (command->kind == COMMAND_FORGET_SUCCESSOR) {
+		struct flow *successor = bpf_map_lookup_elem(&successors, key);
+		if (successor && successor->seen == command->record.seen)
+			remove_successor();
+		return RESULT_DONE;
+	}
+	struct flow *flow = find_by_scratch(key);
+	if (command->kind == COMMAND_SUPERSEDE) {
+		struct claim *claim = flow && flow->flags & FLOW_ESTABLISHED ? bpf_map_lookup_elem(&claims, key) : NULL;
+		if (claim)
+			note_superseded(claim->node, claim->born, birth_of(flow));
+		return RESULT_DONE;
+	}
 	// Since the agent looked, the flow may have spoken, or made way for a new one with the same ports.
 	if (flow && birth_of(flow) == birth_of(&command->record) && flow->seen == command->record.seen)
-		forget_flow(&command->flow);
+		forget_flow(flow->born_low, flow->flags);
 	return RESULT_DONE;
 }
 
 SEPARATE int mark_stored(const struct flow_key *key)
 {
 	struct flow *flow = key ? (struct flow *)find_stored(key) : NULL;
+	if (flow)
+		mark_spilled(key, flow->client_port);
+	flow = key && key->protocol == IPPROTO_TCP ? bpf_map_lookup_elem(&successors, on_stack(key)) : NULL;
 	if (flow)
 		mark_spilled(key, flow->client_port);
 	return RESULT_DONE;

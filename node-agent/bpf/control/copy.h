@@ -4,6 +4,13 @@
 
 #include "holder/store.h"
 
+// As the flags by which those ends waited.
+INLINE __u8 acknowledged_fins(const struct flow *flow)
+{
+	return ((flow->flags & FLOW_POD_DONE ? FLOW_POD_WAITS : 0) | (flow->flags & FLOW_CLIENT_DONE ? FLOW_CLIENT_WAITS : 0)) &
+	       ~flow->flags;
+}
+
 // For two records of one flow, each of which may have seen some of its packets.
 INLINE void merge_records(struct flow *own, const struct flow *copy)
 {
@@ -16,10 +23,15 @@ INLINE void merge_records(struct flow *own, const struct flow *copy)
 	}
 	if ((__s32)(copy->seen - own->seen) > 0)
 		own->seen = copy->seen;
-	own->flags |= copy->flags;
+	// An end waits unless either record has seen its FIN acknowledged.
+	__u8 acknowledged = acknowledged_fins(own) | acknowledged_fins(copy);
+	if (copy->flags & ~own->flags & FLOW_CLIENT_DONE)
+		own->pod_first = copy->pod_first;
+	own->flags = (own->flags | copy->flags) & ~acknowledged;
 }
 
-// Returns whether the table has the flow, or a later one with its ports.
+// Returns whether the table has the flow, or a later one with its ports. An earlier one is removed. The scratch
+// has the key too.
 SEPARATE int update_from_copy(const struct flow_key *key, const struct flow *copy)
 {
 	struct flow *own = key ? find_flow(key) : NULL;
@@ -27,19 +39,20 @@ SEPARATE int update_from_copy(const struct flow_key *key, const struct flow *cop
 		return false;
 	if (birth_of(own) == birth_of(copy))
 		merge_records(own, copy);
-	return birth_of(own) >= birth_of(copy);
+	return birth_of(own) >= birth_of(copy) || !remove_flow(own->born_low);
 }
 
 INLINE void copy_flow(const struct flow_key *key, const struct flow *copy, bool is_lasting)
 {
 	struct scratch *new = element(&scratches, 0);
-	if (!new || update_from_copy(key, copy))
+	if (!new)
 		return;
-	forget_flow(key);
-	struct target *target = target_of(copy);
 	new->key = *key;
+	if (update_from_copy(key, copy))
+		return;
+	struct target *target = target_of(copy);
 	new->record = (struct spilled_flow){ *copy, target ? target->address : (struct address){} };
 	// A flow with no room in the lasting table goes to the evicting one.
-	if (!is_lasting || !store_flow(NO_QUOTA, true))
-		store_flow(NO_QUOTA, false);
+	if (!is_lasting || store_flow(NO_QUOTA, STORE_LASTING) != PLACED)
+		store_flow(NO_QUOTA, 0);
 }

@@ -21,10 +21,11 @@ INLINE bool changes_flow_state(const struct packet *packet)
 	return packet->tcp_flags & (TCP_SYN | TCP_FIN | TCP_RST);
 }
 
-// Whether the flow exists and is open. If so, it is marked as seen.
+// Whether the flow exists and is open, and no packet's numbers could change that. If so, it is marked as seen.
 INLINE bool hold_express(struct flow *flow)
 {
-	if (unlikely(!flow || !(flow->flags & FLOW_ESTABLISHED) || is_closed(flow) || !target_of(flow)))
+	if (unlikely(!flow || (flow->flags & (FLOW_ESTABLISHED | FLOW_SHARES_KEY | FLOW_POD_WAITS)) != FLOW_ESTABLISHED ||
+		     (flow->flags & FLOW_DONE) == FLOW_DONE || !target_of(flow)))
 		return false;
 	flow->seen = now_seconds();
 	return true;

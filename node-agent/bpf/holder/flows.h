@@ -2,37 +2,16 @@
 // Starts a held flow, and moves it to a table that never evicts once it is established.
 #pragma once
 
-#include "holder/store.h"
+#include "holder/successors.h"
 #include "lookup/tables.h"
 
 // UDP flows that are kept no longer than this, such as DNS queries, stay out of the sessions' table.
 enum brevity { BRIEF_SECONDS = 30 };
 
-#define REMAP_TRIES 8
+// A CPU that is at work on the same bucket is waited for, as long as these tries take. The rest are for other ports.
+#define WAITING_TRIES 32
+#define PLACING_TRIES (WAITING_TRIES + 8)
 #define FIRST_REMAPPED_PORT 1024
-
-INLINE bool is_closed(const struct flow *flow)
-{
-	return flow->flags & FLOW_POD_DONE && flow->flags & FLOW_CLIENT_DONE;
-}
-
-// Whether another flow already reaches the new flow's pod from the same client port. The caller has put that flow's
-// key in the scratch's `pod_side`.
-SEPARATE int leads_to_same_pod(void)
-{
-	struct scratch *new = element(&scratches, 0);
-	struct flow *other = new ? find_flow(&new->pod_side) : NULL;
-	struct target *target = other ? element(&targets, other->target) : NULL;
-	return target && same_address(&target->address, &new->record.pod) && other->client_port == new->record.flow.client_port;
-}
-
-// A flow and its reply entry are evicted separately, so a reply entry alone does not prove that the port is taken.
-INLINE bool pod_side_is_taken(const struct flow_key *key, struct scratch *new)
-{
-	struct flow_key *side = &new->pod_side;
-	set_pod_side(side, key, &new->record.flow, new->record.pod);
-	return unlikely(turn_to_client_side(side)) && leads_to_same_pod();
-}
 
 // From here on the flow counts as a connection, and is claimed if it needs to be.
 INLINE void note_established(const struct frontend *frontend, const struct packet *packet, struct target *target)
@@ -42,14 +21,37 @@ INLINE void note_established(const struct frontend *frontend, const struct packe
 		__sync_fetch_and_add(&settings.misplaced_flows, 1);
 }
 
-INLINE bool store_new_flow(const struct frontend *frontend, bool is_udp)
+// A client may use one port for two VIPs of the same pod. The pod would see one connection, so the second flow gets
+// another port. The scratch has the key and the record.
+INLINE bool store_new_flow(__u32 frontend_number, struct scratch *new, __u32 how)
 {
-	if (is_udp && frontend->idle_timeout > BRIEF_SECONDS && is_within_quota(frontend, LASTING_UDP)) {
-		if (store_flow(frontend->number, true))
-			return true;
-		count(EVENT_FLOW_TABLE_FULL);
+#pragma nounroll
+	for (int tries = 0; tries < PLACING_TRIES; tries++) {
+		enum placing placing = store_flow(frontend_number, how | STORE_NEW);
+		if (likely(placing != SIDE_IS_TAKEN && placing != SIDE_IS_BUSY))
+			return placing == PLACED;
+		if (placing == SIDE_IS_TAKEN || tries >= WAITING_TRIES)
+			new->record.flow.client_port = net16(FIRST_REMAPPED_PORT + scaled(bpf_get_prandom_u32(), 65536 - FIRST_REMAPPED_PORT));
 	}
-	return store_flow(frontend->number, false);
+	return false;
+}
+
+SEPARATE int place_new_flow(__u32 frontend_number, __u32 how)
+{
+	struct scratch *new = element(&scratches, 0);
+	if (!new || !store_new_flow(frontend_number, new, how))
+		return false;
+	if (new->record.flow.client_port != new->key.client_port)
+		count(EVENT_PORT_REMAPPED);
+	count(EVENT_FLOW_STARTED);
+	return true;
+}
+
+// The scratch has the key and the record.
+INLINE bool start_beside_old_record(void)
+{
+	enum meeting meeting = meet_old_record();
+	return meeting == SERVED_BY_OLD_RECORD || place_new_flow(NO_QUOTA, meeting == NEEDS_SUCCESSOR ? STORE_SUCCESSOR : 0);
 }
 
 SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, __u32 target_number)
@@ -66,27 +68,24 @@ SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, 
 		.born_low = now >> BORN_SHIFT,
 		.born_high = now >> BORN_SHIFT >> 32,
 		.seen = now / NANOSECONDS,
+		.pod_ack = packet->sequence + 1,
 		.pod_port = frontend->end_port ? packet->flow.server_port : target->port,
 		.client_port = packet->flow.client_port,
 		.target = target_number,
 		.target_serial = serial,
 		.flags = is_udp ? FLOW_ESTABLISHED : 0,
 	};
-
-	// A client may use one port for two VIPs of the same pod. The pod would see one connection, so the second flow
-	// gets another port.
-#pragma nounroll
-	for (int tries = 0; pod_side_is_taken(&packet->flow, new); tries++) {
-		if (tries == REMAP_TRIES)
-			return DROP_NO_FLOW_ROOM;
-		new->record.flow.client_port = net16(FIRST_REMAPPED_PORT + scaled(bpf_get_prandom_u32(), 65536 - FIRST_REMAPPED_PORT));
-	}
 	new->key = packet->flow;
-	if (!store_new_flow(frontend, is_udp))
-		return DROP_NO_FLOW_ROOM;
-	if (new->record.flow.client_port != packet->flow.client_port)
-		count(EVENT_PORT_REMAPPED);
-	count(EVENT_FLOW_STARTED);
+	if (unlikely(packet->reuses_ports))
+		return start_beside_old_record() ? PASS_DELIVERED : DROP_NO_FLOW_ROOM;
+
+	bool is_lasting = is_udp && frontend->idle_timeout > BRIEF_SECONDS && is_within_quota(frontend, LASTING_UDP);
+	if (!is_lasting || !place_new_flow(frontend->number, STORE_LASTING)) {
+		if (is_lasting)
+			count(EVENT_FLOW_TABLE_FULL);
+		if (!place_new_flow(frontend->number, 0))
+			return DROP_NO_FLOW_ROOM;
+	}
 	struct handshakes *counts = element(&handshakes, target_number);
 	if (is_udp)
 		note_established(frontend, packet, target);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
 // The flow table: one cache line a flow, found by the client's address and port, which a request and its
-// reply share. It is exact, takes no lock and never evicts. A flow that gets no line spills into the hash maps.
+// reply share. It is exact and never evicts, and a lookup takes no lock. A flow that gets no line spills into the hash maps.
 //
 // One array holds, in this order: the plan, the counts, each bucket's tags, each bucket's mark, and the lines.
 // dataplane/flows/lines.py lays it out.
@@ -24,8 +24,12 @@ struct line_plan {
 	__u32 limits[FLOW_TABLES];
 };
 
+#define REMOVAL_LOCKS 8
+
 struct line_counts {
 	__u32 taken[FLOW_TABLES];
+	// Each is 1 while a CPU removes a flow from one of its buckets.
+	__u32 removal_locks[REMOVAL_LOCKS];
 };
 
 #define EACH_BYTE 0x0101010101010101ULL
@@ -35,6 +39,8 @@ struct line_counts {
 #define MARKS_PER_LINE (sizeof(struct line) / sizeof(__u16))
 // A compare-and-swap fails only when another CPU has changed the same bucket, so a few tries are enough.
 #define TAG_TRIES 4
+// Longer than a removal takes, unless its CPU is interrupted.
+#define LOCK_TRIES 512
 
 // Where a client's flows lie. `tags` is NULL until the agent has laid the array out.
 struct bucket {
@@ -96,10 +102,15 @@ INLINE bool has_key(const struct line *line, const struct flow_key *key)
 		likely(found && found->serial == (flow)->target_serial) ? found : NULL; \
 	})
 
+INLINE bool leads_to(const struct flow *flow, const struct flow_key *pod_side)
+{
+	struct target *target = flow->client_port == pod_side->client_port ? target_of(flow) : NULL;
+	return target && same_address(&target->address, &pod_side->server) && flow->pod_port == pod_side->server_port;
+}
+
 INLINE bool has_pod_side(const struct line *line, const struct flow_key *pod_side)
 {
-	struct target *target = is_of_client(line, pod_side) ? target_of(&line->flow) : NULL;
-	return target && same_address(&target->address, &pod_side->server) && line->flow.pod_port == pod_side->server_port;
+	return is_of_client(line, pod_side) && leads_to(&line->flow, pod_side);
 }
 
 enum side { SIDE_CLIENT, SIDE_POD };
@@ -168,33 +179,54 @@ INLINE void count_lines(__u64 table, int change)
 		__sync_fetch_and_add(&counts->taken[table % FLOW_TABLES], change);
 }
 
-// Whether another CPU has given the flow a line, or may be doing so.
-INLINE bool is_added_by_another_cpu(const struct bucket *bucket, __u64 tags, const struct flow_key *key)
+// How an attempt to store a flow has ended, or can go on.
+enum placing {
+	PLACE_IS_FREE,
+	// By this CPU, or by another that had a packet of the same flow.
+	PLACED,
+	PLACED_NOWHERE,
+	TO_BE_SPILLED,
+	// Another connection reaches the same pod from the same client port.
+	SIDE_IS_TAKEN,
+	// Another CPU is at work on a flow that may be such a one.
+	SIDE_IS_BUSY,
+};
+
+// Flows that could collide at a pod have the same bucket and tag. So what this finds is true until the tags change.
+INLINE enum placing meet_lines(const struct bucket *bucket, __u64 tags, const struct flow_key *key, const struct flow_key *pod_side)
 {
 	__u64 ways = ways_with(tags, bucket->tag);
+	enum placing found = PLACE_IS_FREE;
 #pragma nounroll
 	for (int tried = 0; tried < LINE_WAYS && ways; tried++, ways &= ways - 1) {
 		struct line *line = line_at(bucket, first_of(ways));
-		if (!line || !read_once(line->flow.target_serial) || has_key(line, key))
-			return true;
+		if (!line || !read_once(line->flow.target_serial))
+			return SIDE_IS_BUSY;
+		if (has_key(line, key))
+			found = PLACED;
+		else if (has_pod_side(line, pod_side))
+			return SIDE_IS_TAKEN;
 	}
-	return false;
+	return found;
 }
 
-INLINE bool add_line(const struct bucket *bucket, const struct flow_key *key, const struct flow *record, bool is_lasting)
+// Fails if the tags are no longer these, of which one must be free. No lookup finds the line until it is written.
+INLINE bool take_way(const struct bucket *bucket, __u64 tags, bool is_lasting, __u32 *way)
 {
-	if (!bucket->tags)
-		return false;
-	__u64 tags = read_once(*bucket->tags), free = ways_with(tags, 0);
-	__u64 way = first_of(free >> 8 * bucket->home << 8 * bucket->home ?: free);
-	struct line *line = line_at(bucket, way);
-	if (!free || !line || is_added_by_another_cpu(bucket, tags, key))
-		return false;
-	__u64 taken = tags | (__u64)(bucket->tag | (is_lasting ? TAG_LASTING : 0)) << 8 * way;
-	if (__sync_val_compare_and_swap(bucket->tags, tags, taken) != tags)
-		return false;
-	count_lines(table_of(key->protocol, is_lasting), 1);
+	__u64 free = ways_with(tags, 0);
+	*way = first_of(free >> 8 * bucket->home << 8 * bucket->home ?: free);
+	__u64 taken = tags | (__u64)(bucket->tag | (is_lasting ? TAG_LASTING : 0)) << 8 * *way;
+	return __sync_val_compare_and_swap(bucket->tags, tags, taken) == tags;
+}
 
+// Returns whether it was a lasting table's.
+INLINE bool free_way(const struct bucket *bucket, __u32 way)
+{
+	return __sync_fetch_and_and(bucket->tags, ~(0xffULL << 8 * way)) >> 8 * way & TAG_LASTING;
+}
+
+INLINE void write_line(struct line *line, const struct flow_key *key, const struct flow *record)
+{
 	// All but the serial, which is the first field.
 	__builtin_memcpy(&line->flow.seen, &record->seen, sizeof(*record) - sizeof(record->target_serial));
 	line->flow.flags |= key->protocol == IPPROTO_UDP ? FLOW_IS_UDP : 0;
@@ -203,7 +235,6 @@ INLINE bool add_line(const struct bucket *bucket, const struct flow_key *key, co
 	line->server = key->server;
 	// The serial is written last, with a barrier, so that no other CPU uses a line that is half written.
 	__sync_lock_test_and_set(&line->flow.target_serial, record->target_serial);
-	return true;
 }
 
 INLINE bool is_lasting_way(const struct bucket *bucket, __u32 way)
@@ -230,13 +261,39 @@ INLINE bool make_way_lasting(const struct bucket *bucket, __u32 way, __u8 protoc
 	return false;
 }
 
-INLINE void remove_line(const struct bucket *bucket, const struct flow_key *key)
+SEPARATE int try_to_lock(__u64 number)
+{
+	struct line_counts *counts = element(&flow_lines, LINE_COUNTS);
+	opaque(number);
+	__u32 *lock = counts ? &counts->removal_locks[number % REMOVAL_LOCKS] : NULL;
+	return lock && !read_once(*lock) && !__sync_lock_test_and_set(lock, 1);
+}
+
+// A line changes hands only after a removal. So the CPU that has this lock removes the very flow that it looked at.
+SEPARATE int lock_removals(__u32 bucket_number)
+{
+#pragma nounroll
+	for (int tried = 0; tried < LOCK_TRIES; tried++)
+		if (try_to_lock(bucket_number))
+			return true;
+	return false;
+}
+
+INLINE void unlock_removals(__u64 bucket_number)
+{
+	struct line_counts *counts = element(&flow_lines, LINE_COUNTS);
+	opaque(bucket_number);
+	if (counts)
+		__sync_lock_test_and_set(&counts->removal_locks[bucket_number % REMOVAL_LOCKS], 0);
+}
+
+// The caller has the lock.
+INLINE void remove_line(const struct bucket *bucket, const struct flow_key *key, __u32 born_low)
 {
 	__u32 way;
 	struct line *line = find_way(bucket, key, SIDE_CLIENT, &way);
-	// If several CPUs remove the flow at once, only the one that swaps the serial out frees the way.
-	if (!line || !bucket->tags || !__sync_lock_test_and_set(&line->flow.target_serial, 0))
+	if (!line || !bucket->tags || line->flow.born_low != born_low)
 		return;
-	__u64 tags = __sync_fetch_and_and(bucket->tags, ~(0xffULL << 8 * way));
-	count_lines(table_of(key->protocol, tags >> 8 * way & TAG_LASTING), -1);
+	line->flow.target_serial = 0;
+	count_lines(table_of(key->protocol, free_way(bucket, way)), -1);
 }

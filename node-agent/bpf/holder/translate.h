@@ -4,18 +4,11 @@
 
 #include "holder/direct.h"
 #include "holder/rewrite.h"
-#include "holder/tcp_state.h"
+#include "holder/unbalanced.h"
 #include "lookup/frontends.h"
 #include "net/fragments.h"
 #include "net/parse_skb.h"
 #include "quic/learn.h"
-
-// dataplane/tables/targets.py computes the same position.
-INLINE bool may_be_pod(const struct address *address)
-{
-	__u64 position = (address->high ^ address->low ^ address->low >> 32) * 0x9e3779b97f4a7c15 >> 48;
-	return pod_filter.targets[position];
-}
 
 INLINE bool belongs_to_a_flow(struct packet *packet)
 {
@@ -36,35 +29,48 @@ INLINE void count_bytes(struct target *target, __u64 number, __u32 length)
 }
 
 // Turns the pod's side of a flow into its key. Returns false if it has none, and sets the flow unless that is evicted.
-INLINE bool find_by_pod_side(struct flow_key *key, struct flow **flow)
+INLINE bool find_by_pod_side(struct flow_key *key, const struct packet *packet, struct flow **flow)
 {
 	struct bucket bucket = bucket_for(key);
 	fetch_ahead(&bucket);
 	struct line *line = find_line(&bucket, key, SIDE_POD);
 	*flow = (struct flow *)line;
-	if (likely(line))
+	if (likely(line && !(line->flow.flags & FLOW_SHARES_KEY))) {
 		turn_by_line(key, line);
-	if (likely(line) || !may_have_spilled(&bucket))
-		return line;
+		return true;
+	}
 	// A copy, so that the compiler can keep the caller's key in registers.
-	struct scratch *scratch = element(&scratches, 0);
+	struct scratch *scratch = line || may_have_spilled(&bucket) ? element(&scratches, 0) : NULL;
 	if (!scratch)
 		return false;
 	scratch->turned = *key;
+	scratch->pod_side = *key;
 	if (!turn_to_client_side(&scratch->turned))
 		return false;
 	*flow = find_flow(&scratch->turned);
+	if (*flow && (*flow)->flags & FLOW_SHARES_KEY)
+		*flow = record_of_reply(*flow, scratch, packet);
 	*key = scratch->turned;
-	return true;
+	// The flow's pod may be gone, or the reply entry may be left from an earlier connection.
+	return !*flow || leads_to(*flow, &scratch->pod_side);
 }
 
+// Returned in place of an outcome or a tc action, for `finish_delivery`.
+#define NOT_PLAIN (-2)
+#define UNBALANCED (-3)
+
 // For a parsed packet. If it `is_plain`, no call takes its address, so the compiler can keep it in registers.
-INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packet, bool is_plain)
+INLINE int translate_to_pod(struct __sk_buff *skb, struct packet *packet, bool is_plain)
 {
 	struct frontend *frontend = is_plain || belongs_to_a_flow(packet) ? find_frontend(&packet->flow) : NULL;
 	if (!frontend)
-		return PASS_NOT_OURS;
+		return unlikely(may_be_unbalanced(packet)) ? UNBALANCED : PASS_NOT_OURS;
 	struct flow *flow = find_flow(&packet->flow);
+	if (unlikely(flow && flow->flags & FLOW_SHARES_KEY)) {
+		if (is_plain)
+			return NOT_PLAIN;
+		flow = record_of_request(flow, packet);
+	}
 	struct target *target = flow ? target_of(flow) : NULL;
 	if (!target)
 		return PASS_NOT_OURS;
@@ -77,6 +83,7 @@ INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packe
 	count_bytes(target, flow->target, packet->length);
 	if (frontend->forwarding == FORWARDING_NAT)
 		skb->mark |= MASQUERADE_MARK;
+	skb->tc_index = TRANSLATED;
 	if (rewrite_flow(skb, packet, &pod_side, END_DESTINATION, is_plain))
 		return DROP_TRANSLATION_FAILED;
 	if (unlikely(any_path_is_direct))
@@ -86,14 +93,16 @@ INLINE enum outcome translate_to_pod(struct __sk_buff *skb, struct packet *packe
 
 INLINE int deliver_parsed(struct __sk_buff *skb, struct packet *packet, bool is_plain)
 {
-	enum outcome outcome = translate_to_pod(skb, packet, is_plain);
+	int outcome = translate_to_pod(skb, packet, is_plain);
+	if (outcome <= PASS_NOT_OURS)
+		return outcome ?: TC_CONTINUE;
 	if (unlikely(outcome == DROP_TRANSLATION_FAILED)) {
 		count(outcome);
 		return TC_DROP;
 	}
 	// Generic XDP takes the tunnel's headers off, but not out of a card's sum of the whole packet. The kernel
 	// discards that sum when a packet grows, and IP trims the byte again.
-	if (outcome == PASS_DELIVERED && unlikely(settings.sees_offloads) && bpf_csum_update(skb, 0) >= 0)
+	if (unlikely(settings.sees_offloads) && bpf_csum_update(skb, 0) >= 0)
 		bpf_skb_change_tail(skb, skb->len + 1, 0);
 	return unlikely(packet->redirect) ? bpf_redirect_peer(packet->redirect, 0) : TC_CONTINUE;
 }
@@ -107,15 +116,22 @@ SEPARATE int deliver_any(struct __sk_buff *skb)
 	return deliver_parsed(skb, &scratch->packet, false);
 }
 
-// Returned in place of a tc action.
-#define NOT_PLAIN (-2)
-
 INLINE int deliver_plain(struct __sk_buff *skb)
 {
 	struct packet ipv4, ipv6;
 	if (likely(parse_plain_skb(skb, &ipv4, false)))
 		return deliver_parsed(skb, &ipv4, true);
 	return parse_plain_skb(skb, &ipv6, true) ? deliver_parsed(skb, &ipv6, true) : NOT_PLAIN;
+}
+
+// Does what `deliver_plain` has left undone.
+INLINE int finish_delivery(struct __sk_buff *skb, int action)
+{
+	if (likely(action >= TC_CONTINUE))
+		return action;
+	if (action == NOT_PLAIN)
+		action = deliver_any(skb);
+	return action == UNBALANCED ? deliver_unbalanced(skb) : action;
 }
 
 INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *packet, bool is_plain)
@@ -127,7 +143,7 @@ INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *pa
 		remember_ports(packet);
 	struct flow_key key = reversed(&packet->flow);
 	struct flow *flow;
-	if (!find_by_pod_side(&key, &flow))
+	if (!find_by_pod_side(&key, packet, &flow))
 		return PASS_NOT_OURS;
 
 	// The flow may have been evicted, or its pod may be gone and the address given to another.
@@ -142,6 +158,8 @@ INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *pa
 			follow_pod(flow, packet);
 		else if (unlikely(flow->flags & FLOW_MAY_BE_QUIC) && take_datagram(&key, packet))
 			note_offered_id(skb);
+		if (unlikely(resets_another_connection(flow, packet)))
+			return DROP_UNKNOWN_FLOW;
 	}
 	if (unlikely(packet->tcp_flags & TCP_SYN) && lower_mss(skb, packet->transport, packet->tcp_header_length, packet->ipv6))
 		return DROP_TRANSLATION_FAILED;
@@ -161,5 +179,5 @@ INLINE struct flow *flow_of_reply(struct packet *packet)
 		remember_ports(packet);
 	struct flow_key key = reversed(&packet->flow);
 	struct flow *flow;
-	return find_by_pod_side(&key, &flow) ? flow : NULL;
+	return find_by_pod_side(&key, packet, &flow) ? flow : NULL;
 }

@@ -102,6 +102,16 @@ INLINE bool is_left_to_next_packet(const struct frontend *frontend, const struct
 	return node && !(node->flags & NODE_OUTSIDE);
 }
 
+// A SYN for an open flow begins a new connection, or is spoofed. Hand-off would then still find the flow, so the entry
+// stays only if nothing else leads to it.
+INLINE bool gives_way_to_syn(const struct tracked *entry)
+{
+	if (state_of(entry) != TRACKING_OPEN)
+		return state_of(entry) == TRACKING_CLOSING;
+	struct node *node = element(&nodes, entry->node);
+	return settings.hand_off && node && !(node->flags & NODE_OUTSIDE);
+}
+
 // The packet comes with its slot's backend, and leaves with its flow's.
 // `choose` is NULL where the frontend is known to hash.
 INLINE int track_with(int (*choose)(const struct frontend *, struct packet *), const struct frontend *frontend,
@@ -115,13 +125,15 @@ INLINE int track_with(int (*choose)(const struct frontend *, struct packet *), c
 		return 0;
 	struct tracked *entry = find_tracked(bucket, frontend, packet, now);
 	if (entry) {
-		bool port_is_reused = state_of(entry) == TRACKING_CLOSING && is_syn(packet);
+		bool port_is_reused = unlikely(is_syn(packet)) && gives_way_to_syn(entry);
 		if (likely(!port_is_reused && node_is_up(entry->node))) {
 			packet->backend = entry->backend & BACKEND_ID_MASK;
 			packet->node = entry->node;
 			refresh(entry, frontend, packet, now);
 			return 0;
 		}
+		if (state_of(entry) != TRACKING_CLOSING)
+			add_load(frontend, entry->backend & BACKEND_ID_MASK, -1);
 		entry->expires = 0;
 	}
 	if (!may_record || packet->kind != PACKET_FLOW || packet->tcp_flags & (TCP_FIN | TCP_RST))

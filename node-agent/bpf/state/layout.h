@@ -58,7 +58,9 @@ struct flow_key {
 	struct address server;
 	__be16 client_port, server_port;
 	__u8 protocol;
-	__u8 unused[3];
+	__u8 unused[2];
+	// Only between agents. See `superseded` in control/commands.h.
+	__u8 is_notice;
 };
 
 struct settings {
@@ -86,7 +88,9 @@ struct settings {
 	__u32 has_port_ranges;
 	// Written by the data plane: bit n is set once a pod here has had a QUIC connection with an id of n bytes.
 	__u32 quic_id_lengths;
-	__u32 unused[3];
+	// Written by the data plane, once a client has dialled a pod's own address. Until then nothing reads `unbalanced`.
+	__u32 has_unbalanced;
+	__u32 unused[2];
 	// The uplinks' MACs, ending at the first 0. With none, every frame counts as addressed to this node.
 	__u64 own_macs[OWN_MACS];
 };
@@ -268,7 +272,8 @@ struct handshakes {
 	__u64 begun, answered, refused;
 };
 
-// Counts the targets by a hash of their address, so that most outgoing packets need no flow lookup.
+// Counts the targets by a hash of their address, and of their address and port, so that most of the node's other
+// packets need no flow lookup.
 struct pod_filter {
 	__u16 targets[INDEX_SIZE];
 };
@@ -276,7 +281,8 @@ struct pod_filter {
 struct reply {
 	struct address vip;
 	__be16 port, client_port;
-	__u32 unused;
+	// Set by the one CPU that may replace an entry whose flow is gone.
+	__u32 is_being_replaced;
 };
 
 enum flow_table { TABLE_TCP, TABLE_HALF_OPEN, TABLE_UDP, TABLE_BRIEF, FLOW_TABLES };

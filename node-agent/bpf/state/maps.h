@@ -88,6 +88,10 @@ EXACT(tcp_replies, struct flow_key, struct reply, 1);
 EXACT(udp_replies, struct flow_key, struct reply, 1);
 EVICTING(half_open_replies, struct flow_key, struct reply, 1);
 EVICTING(brief_replies, struct flow_key, struct reply, 1);
+// The handshakes whose key an older record still has. Their reply entries are with the other half-open flows'.
+EVICTING(successors, struct flow_key, struct spilled_flow, 16384);
+// The pods' sides that are in use by clients who dialled the pod itself, and the second at which that was last seen.
+EVICTING(unbalanced, struct flow_key, __u32, 16384);
 
 EXACT(claims, struct flow_key, struct claim, 1);
 EVICTING(referrals, struct flow_key, struct referral, 1);

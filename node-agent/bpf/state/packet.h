@@ -43,6 +43,8 @@ struct packet {
 	__u32 backend;
 	// The interface to leave by, if not the one that it arrived on.
 	__u32 redirect;
+	// For a SYN: this node has the record of another connection under its key.
+	__u8 reuses_ports;
 };
 
 // What the slow path gets: a packet from its IP header on, cut to its length.

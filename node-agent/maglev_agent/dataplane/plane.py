@@ -137,11 +137,13 @@ class DataPlane:
         """Applies an array of layout.COMMAND, and returns each one's result."""
         return _execute(self.programs, commands)
 
-    def command(self, kind: int, flows: Records) -> None:
-        """For the commands that need only an array of layout.FLOW_KEY."""
+    def command(self, kind: int, flows: Records, records: Records | None = None) -> None:
+        """For the commands that need only an array of layout.FLOW_KEY, and perhaps one of layout.FLOW."""
         commands = np.zeros(len(flows), layout.COMMAND)
         commands["kind"] = kind
         commands["flow"].view(f"V{layout.FLOW_KEY.itemsize}")[:] = flows.view(f"V{layout.FLOW_KEY.itemsize}")
+        if records is not None:
+            commands["record"] = records
         self.execute(commands)
 
     def explain(self, flow: Records) -> Records:

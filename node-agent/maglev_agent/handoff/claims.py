@@ -26,19 +26,26 @@ HELD = np.dtype([("fingerprint", "<u8"), ("flow", FLOW), ("born", "<i8")])
 
 _VERSION = 1
 _HEADER = struct.Struct("<BBHIIIII")
+# Release 0.1.0 neither sends nor reads this.
+_TRAILER = struct.Struct("<q")
 _MULTIPLIERS = np.frombuffer(os.urandom(2 * FLOW.itemsize), "<u8").reshape(2, -1) | np.uint64(1)
-# The one bit in which a half-open flow's fingerprint differs from the one that it will have.
-HALF_OPEN = np.uint64(1)
+# A fingerprint's last bits come from its flow's birth, and the rest from the key.
+BIRTH_BITS = np.uint64(16)
 # The birth that a half-open flow claims. Anyone can send a SYN, so it must outrank no other flow.
 LONG_AGO = -(2**61)
 
 
-def fingerprints(keys: Records) -> Records:
-    """63 bits for each flow, so that sets of flows can be compared as sets of numbers."""
+def fingerprints(keys: Records, births: Records) -> Records:
+    """64 bits for each flow, so that sets of flows can be compared as sets of numbers.
+
+    They change when the handshake ends, and for the next connection with those ports, so it is claimed anew.
+    """
     words, half = keys.view("<u8").reshape(-1, _MULTIPLIERS.shape[1]), np.uint64(32)
     stirred = (words ^ words >> half) * _MULTIPLIERS[0]
     mixed: Records = (stirred ^ stirred >> half) @ _MULTIPLIERS[1]
-    return mixed & ~HALF_OPEN
+    of_births = births.view(np.uint64) * _MULTIPLIERS[0, 0] >> np.uint64(64) - BIRTH_BITS
+    marks: Records = mixed >> BIRTH_BITS << BIRTH_BITS | of_births
+    return marks
 
 
 class Step(IntEnum):
@@ -58,6 +65,8 @@ class Message:
     sequence: int = 0
     claims: Records = field(default_factory=lambda: np.empty(0, CLAIM))
     releases: Records = field(default_factory=lambda: np.empty(0, FLOW))
+    # On the holder's clock, in nanoseconds: when the claims had their ages. 0 if that is not known.
+    aged_at: int = 0
 
     def pack(self) -> bytes:
         name = self.holder.encode()
@@ -65,7 +74,8 @@ class Message:
         header = _HEADER.pack(
             _VERSION, self.step, len(name), self.epoch, self.session, self.sequence, *counts
         )
-        return b"".join((header, name, self.claims.tobytes(), self.releases.tobytes()))
+        entries = (self.claims.tobytes(), self.releases.tobytes())
+        return b"".join((header, name, *entries, _TRAILER.pack(self.aged_at)))
 
     @classmethod
     def unpack(cls, body: bytes) -> Self:
@@ -75,7 +85,9 @@ class Message:
         if claims + releases > MAX_ENTRIES:
             raise ValueError(f"more than {MAX_ENTRIES} claims and releases")
         start = _HEADER.size + name_length
+        trailer = body[start + claims * CLAIM.itemsize + releases * FLOW.itemsize :]
         return cls(
+            aged_at=_TRAILER.unpack_from(trailer)[0] if len(trailer) >= _TRAILER.size else 0,
             step=Step(step),
             holder=body[_HEADER.size : start].decode(),
             epoch=epoch,

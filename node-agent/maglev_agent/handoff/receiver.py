@@ -14,6 +14,9 @@ from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.handoff.claim_quotas import ClaimQuotas
 from maglev_agent.handoff.claims import FLOW, Message, Receipt, Step
 
+# NTP changes a clock's pace by at most 500 parts in a million.
+_CLOCKS_DIFFER_BY_ONE_IN = 1000
+
 
 class NoSessionError(Exception):
     """The holder must open a session and send all of its claims again."""
@@ -25,6 +28,20 @@ class _Session:
     sequence: int
     # Whether the holder had claims here before, which the commit must look through.
     has_leftovers: bool
+    # The time of the last message on the holder's clock, and on ours.
+    clocks: tuple[int, int] | None = None
+
+    def own_time_of(self, holders_time: int) -> int:
+        """A message that was held up must not make its flows look younger than those begun meanwhile.
+
+        So it is dated by the quickest of the session's messages, as far as the two clocks keep step.
+        """
+        own_time = now_nanoseconds()
+        if self.clocks and holders_time:
+            passed = holders_time - self.clocks[0]
+            own_time = min(own_time, self.clocks[1] + passed + passed // _CLOCKS_DIFFER_BY_ONE_IN)
+        self.clocks = (holders_time, own_time)
+        return own_time
 
 
 class ClaimReceiver:
@@ -63,7 +80,8 @@ class ClaimReceiver:
         commands = _commands(C.COMMAND_CLAIM, message.claims["flow"], peer.number)
         commands["kind"][~self._quotas.fitting(commands["flow"])] = C.COMMAND_REPLACE_CLAIM
         commands["claim"]["session"] = session.id
-        commands["claim"]["born"] = (now_nanoseconds() - message.claims["age_nanoseconds"]).view(np.uint64)
+        aged_at = session.own_time_of(message.aged_at)
+        commands["claim"]["born"] = (aged_at - message.claims["age_nanoseconds"]).view(np.uint64)
         results = self._plane.execute(commands)
         is_added = results == C.RESULT_ADDED
         self._quotas.count(message.claims["flow"][is_added], 1)

@@ -12,7 +12,7 @@ from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.nodes import Peer
 from maglev_agent.handoff.claim_set import ClaimSet, is_among
-from maglev_agent.handoff.claims import CLAIM, FLOW, HALF_OPEN, HELD, MAX_ENTRIES, Message, Receipt, Step
+from maglev_agent.handoff.claims import BIRTH_BITS, CLAIM, FLOW, HELD, MAX_ENTRIES, Message, Receipt, Step
 
 log = logging.getLogger(__name__)
 
@@ -124,8 +124,8 @@ class ClaimSender:
         if is_new_session:
             await self._send(Step.COMMIT)
         elif ended.any():
-            # The claim of a flow whose handshake has ended is overwritten, and a release would undo that.
-            released = ended & ~is_among(before.marks ^ HALF_OPEN, claims.marks)
+            # A claim is overwritten by the next with its key, and a release would undo that.
+            released = ended & ~is_among(before.marks >> BIRTH_BITS, standing.marks >> BIRTH_BITS)
             for held in before.batches(MAX_ENTRIES, released):
                 await self._send(Step.UPDATE, releases=held["flow"])
 
@@ -140,8 +140,8 @@ class ClaimSender:
     ) -> Records:
         if self._session is None and step is not Step.OPEN:
             raise DeliveryError("it has lost its maps")
-        claims = np.empty(len(held), CLAIM)
-        claims["flow"], claims["age_nanoseconds"] = held["flow"], now_nanoseconds() - held["born"]
+        claims, now = np.empty(len(held), CLAIM), now_nanoseconds()
+        claims["flow"], claims["age_nanoseconds"] = held["flow"], now - held["born"]
         message = Message(
             step=step,
             holder=self._own_name,
@@ -150,6 +150,7 @@ class ClaimSender:
             sequence=self._sequence,
             claims=claims,
             releases=releases,
+            aged_at=now,
         )
         try:
             receipt = await self._post(self.peer, message)

@@ -10,24 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from maglev.tables.handoff import Integers, claim_nodes, slot_of
-from maglev_agent.bpf import layout
-from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.flows.quotas import LASTING_TABLES, FlowQuotas, Usage
-from maglev_agent.dataplane.flows.store import FLOW_TABLES, Batch, births
+from maglev_agent.dataplane.flows.store import FLOW_TABLES, Batch, are_closed, births, have_ended, silences
 from maglev_agent.dataplane.keys import client_hashes, flow_hashes
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.dataplane.tables.arena import Arena
-from maglev_agent.handoff.claims import HALF_OPEN, HELD, LONG_AGO, fingerprints
+from maglev_agent.handoff.claims import HELD, LONG_AGO, fingerprints
 from maglev_agent.handoff.quic import QuicKeys
+from maglev_agent.handoff.reuse import ReusedPorts
 from maglev_agent.services.registry import Services
 
 HALF_OPEN_SECONDS = 30
+# Once both ends have sent a FIN, until both are acknowledged. Linux retransmits at least every 120 s.
+CLOSING_SECONDS = 130
 # Long enough for the last ACK and a repeated FIN.
 CLOSED_SECONDS = 5
 # How long the flows of a pod that has left stay, to answer their clients with resets.
 TOMBSTONE_SECONDS = 30
-_CLOSED = C.FLOW_POD_DONE | C.FLOW_CLIENT_DONE
 _TCP = 6
 _PROMOTED_TO = {"half_open": "tcp", "brief": "udp"}
 
@@ -96,18 +96,26 @@ class Sweeper:
         self._started_before = -1
         self._was_empty = False
         self._quic = QuicKeys(plane, services, self._frontends_of)
+        self._reused = ReusedPorts(plane)
 
     async def sweep(self, is_up: NDArray[np.bool_]) -> Findings:
         """`is_up` tells, by node number, which nodes can take claims."""
         findings = Findings()
         started = self._plane.counters()["event_flow_started"]
         if not self._follow_namespaces() and self._was_empty and started == self._started_before:
+            self._add_notices(findings)
             return findings
+        self._reused.begin_sweep()
         self._quotas.begin_count()
         self._tombstones, self._met = self._met, {}
         self._to_promote = {table: [] for table in LASTING_TABLES}
         serials = self._services.targets.records["serial"].copy()
         self._plane.flows.lines.begin_marking()
+        # Before the flows, which a successor may join meanwhile.
+        for flows in self._reused.sweep_successors(HALF_OPEN_SECONDS):
+            findings.entries["half_open"] += len(flows)
+            has_pod = (flows["target_serial"] != 0) & (serials[flows["target"]] == flows["target_serial"])
+            findings.opening_flows += np.bincount(flows["target"][has_pod], minlength=C.TARGETS)
         async for batch in _read_ahead(self._plane.flows.batches()):
             findings.entries[batch.table] += len(batch.keys)
             await self._sweep_batch(batch, is_up, serials, findings)
@@ -115,11 +123,16 @@ class Sweeper:
                 self._plane.command(C.COMMAND_MARK_SPILLED, batch.keys)
         self._plane.flows.lines.end_marking()
         await self._sweep_quic_keys(is_up, findings)
+        self._add_notices(findings)
         self._started_before = started
         self._was_empty = not any(findings.entries.values()) and not findings.quic_keys
         self._quotas.end_count(findings.usage, findings.scarce_usage)
         await self._promote(findings.usage)
         return findings
+
+    def _add_notices(self, findings: Findings) -> None:
+        for node, held in self._reused.notices():
+            findings.claims.setdefault(node, []).append(held)
 
     async def _sweep_quic_keys(self, is_up: NDArray[np.bool_], findings: Findings) -> None:
         async for keys, flows, numbers, hashes in self._quic.sweep():
@@ -150,27 +163,31 @@ class Sweeper:
         table, keys, flows, are_spilled = batch
         numbers = self._frontends_of(flows["target"])
         has_pod = self._services.targets.records["serial"][flows["target"]] == flows["target_serial"]
-        established, closed = flows["flags"] & C.FLOW_ESTABLISHED != 0, flows["flags"] & _CLOSED == _CLOSED
-        is_tcp = keys["protocol"] == _TCP
+        established, closed = flows["flags"] & C.FLOW_ESTABLISHED != 0, are_closed(flows)
+        is_tcp, born = keys["protocol"] == _TCP, births(flows)
 
         timeouts = np.where(
             established, self._services.frontends.field("idle_timeout", numbers), HALF_OPEN_SECONDS
         )
-        silence = (np.uint32(now_seconds()) - flows["seen"]).view(np.int32)
-        expired = silence > np.where(closed, CLOSED_SECONDS, timeouts)
+        timeouts = np.where(have_ended(flows), np.minimum(timeouts, CLOSING_SECONDS), timeouts)
+        expired = silences(flows["seen"]) > np.where(closed, CLOSED_SECONDS, timeouts)
+        if self._plane.settings["hand_off"]:
+            self._reused.supersede_claims(keys, born, is_tcp & established)
         # A pod may have left since this sweep began. Its flows wait for the next, which then meets them all.
         is_orphan = ~has_pod & (serials[flows["target"]] != flows["target_serial"])
         is_news, has_stayed = self._note_departed_pods(
             flows["target_serial"], is_orphan & is_tcp, findings.started_at
         )
         is_over = np.where(has_pod, expired, ~is_tcp | has_stayed)
-        kept = numbers[has_pod & ~expired], len(keys) - self._forget(keys[is_over], flows[is_over])
+        self._plane.command(C.COMMAND_FORGET, keys[is_over], flows[is_over])
+        kept = numbers[has_pod & ~expired], len(keys) - int(np.count_nonzero(is_over))
         if table in LASTING_TABLES:
             findings.usage[table].add(*kept)
         if are_spilled == (table in LASTING_TABLES):
             findings.scarce_usage[table].add(*kept)
 
-        is_live = has_pod & ~closed & ~expired
+        # A record with no birth only remaps a client that dialled the pod itself: bpf/holder/unbalanced.h.
+        is_live = has_pod & ~closed & ~expired & (born != 0)
         findings.open_flows += np.bincount(flows["target"][is_live & established], minlength=C.TARGETS)
         if table in _PROMOTED_TO:
             findings.opening_flows += np.bincount(
@@ -211,12 +228,6 @@ class Sweeper:
                 self._frontend_numbers[number] = frontends.numbers.get(key, 0)
         return self._frontend_numbers[target_numbers]
 
-    def _forget(self, keys: Records, flows: Records) -> int:
-        commands = np.zeros(len(keys), layout.COMMAND)
-        commands["kind"], commands["flow"], commands["record"] = C.COMMAND_FORGET, keys, flows
-        self._plane.execute(commands)
-        return len(commands)
-
     def _slot_hashes(self, keys: Records, by_client: Records) -> Records:
         key = self._plane.settings["hash_key"]
         hashes = flow_hashes(key, keys)
@@ -234,7 +245,8 @@ class Sweeper:
     ) -> None:
         frontends = self._services.frontends
         is_opening = flows["flags"] & C.FLOW_ESTABLISHED == 0
-        marks, flags = fingerprints(keys) | is_opening * HALF_OPEN, frontends.field("flags", numbers)
+        born = np.where(is_opening, LONG_AGO, births(flows))
+        marks, flags = fingerprints(keys, born), frontends.field("flags", numbers)
         findings.alive.append(marks)
         findings.unsettled.append(marks[flags & C.FRONTEND_SETTLED == 0])
         if hashes is None:
@@ -250,7 +262,7 @@ class Sweeper:
         held = np.empty(len(misplaced), HELD)
         held["fingerprint"] = marks[misplaced]
         held["flow"] = keys.view(HELD["flow"]).take(misplaced)
-        held["born"] = np.where(is_opening[misplaced], LONG_AGO, births(flows.take(misplaced)))
+        held["born"] = born[misplaced]
         for nodes in claim_nodes(slots[misplaced], tables["size"], _Tables(frontends.arena, tables), is_up):
             order = np.argsort(nodes.astype(np.int16), kind="stable")
             numbers, starts = np.unique(nodes[order], return_index=True)

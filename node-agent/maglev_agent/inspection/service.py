@@ -23,7 +23,7 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.flows.quic import keys_of
-from maglev_agent.dataplane.flows.store import births
+from maglev_agent.dataplane.flows.store import are_closed, births
 from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.matching import comparisons_of, matching
@@ -142,7 +142,7 @@ class ServiceView:
         matched, plane = 0, self._inspected.plane
         for _, keys, flows, _ in plane.flows.batches():
             is_ours = serials[flows["target"]] == flows["target_serial"]
-            chosen = np.flatnonzero(is_ours & ~_is_closed(flows) & matching(keys, comparisons))
+            chosen = np.flatnonzero(is_ours & ~are_closed(flows) & matching(keys, comparisons))
             matched += len(chosen)
             for index in chosen[: question.limit - len(listed)].tolist():
                 listed.append(self._describe(keys[index], flows[index]))
@@ -183,12 +183,7 @@ class ServiceView:
         )
 
 
-def _is_closed(flows: Records) -> Records:
-    both = C.FLOW_POD_DONE | C.FLOW_CLIENT_DONE
-    return np.equal(flows["flags"] & both, both)  # type: ignore[no-any-return]
-
-
 def _state_of(flow: Records) -> Literal["opening", "open", "closing", "closed"]:
     if flow["flags"] & (C.FLOW_POD_DONE | C.FLOW_CLIENT_DONE):
-        return "closed" if _is_closed(flow) else "closing"
+        return "closed" if are_closed(flow) else "closing"
     return "open" if flow["flags"] & C.FLOW_ESTABLISHED else "opening"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.flows.lines import Lines, size_for
@@ -18,6 +19,7 @@ _NAMES = {number: name for name, number in FLOW_TABLES.items()}
 # The hash maps of a lasting table have room for one in so many of its flows. So have the lines of an
 # evicting one, which leaves most of it to the hash maps, where a flood turns it over.
 _SCARCE_PART = 4
+_DONE = C.FLOW_POD_DONE | C.FLOW_CLIENT_DONE
 
 
 class Batch(NamedTuple):
@@ -33,6 +35,23 @@ def births(flows: Records) -> Records:
     """In the nanoseconds of the programs' clock."""
     born: Records = (flows["born_high"].astype(np.int64) << 32 | flows["born_low"]) << C.BORN_SHIFT
     return born
+
+
+def silences(seen: Records) -> Records:
+    """The seconds since each of these readings of the programs' clock."""
+    return (np.uint32(now_seconds()) - seen).view(np.int32)
+
+
+def have_ended(flows: Records) -> Records:
+    """Whether both ends have sent a FIN, or one a RST."""
+    ended: Records = flows["flags"] & _DONE == _DONE
+    return ended
+
+
+def are_closed(flows: Records) -> Records:
+    """Whether no FIN waits for its acknowledgement either. As `is_closed` in bpf/state/flow.h."""
+    closed: Records = flows["flags"] & (_DONE | C.FLOW_POD_WAITS | C.FLOW_CLIENT_WAITS) == _DONE
+    return closed
 
 
 def set_births(flows: Records, nanoseconds: Records) -> None:

@@ -18,6 +18,7 @@ from maglev_agent.dataplane.tables.frontends import FrontendKey
 NO_POD = 0
 # As in `find_target` in bpf/lookup/tables.h.
 _CLOSED = 1 << 31
+_ANY_PORT = 0xFFFF
 
 
 def pod_tag(uid: str) -> int:
@@ -30,10 +31,13 @@ def frontend_of_target(target: layout.Records) -> FrontendKey:
     return FrontendKey(key["vip"].tobytes(), int(key["port"]), int(key["protocol"]))
 
 
-def _filter_position(address: bytes) -> int:
-    """As in `may_be_pod` in bpf/holder/translate.h."""
+def _filter_positions(target: layout.Records) -> list[int]:
+    """As in `is_in_pod_filter` in bpf/holder/unbalanced.h."""
+    address, port = target["address"].tobytes(), int(target["port"])
     high, low = int.from_bytes(address[:8], "little"), int.from_bytes(address[8:], "little")
-    return (high ^ low ^ low >> 32) * 0x9E3779B97F4A7C15 % 2**64 >> 48
+    position = (high ^ low ^ low >> 32) * 0x9E3779B97F4A7C15 % 2**64 >> 48
+    may_be_range = port == int(target["key"]["port"])
+    return [position ^ each for each in {0, port, _ANY_PORT * may_be_range}]
 
 
 class Targets:
@@ -64,9 +68,7 @@ class Targets:
         keys = {self.records["key"][number].tobytes() for number in self.frontend_of}
         self._numbers.replace({key: value for key, value in self._numbers.entries.items() if key in keys})
         self._filter = plane.maps["pod_filter"].view(np.dtype("<u2"))
-        positions = [
-            _filter_position(address) for address in self.records["address"][list(self.frontend_of)].tolist()
-        ]
+        positions = [each for number in self.frontend_of for each in _filter_positions(self.records[number])]
         self._filter[:] = np.bincount(np.array(positions, np.int64), minlength=len(self._filter))
         self._free: deque[int] = deque()
         self._never_used = max(self.frontend_of, default=-1) + 1
@@ -105,7 +107,10 @@ class Targets:
                 if (target["port"], target["node"]) != (port, node):
                     # Open flows keep the port that they began with.
                     self.note_former_port(number, int(target["port"]))
+                    before = _filter_positions(target)
                     target["port"], target["node"] = port, node
+                    self._filter[_filter_positions(target)] += 1
+                    self._filter[before] -= 1
                     self._note(number)
                 return number
             self.retire(number)
@@ -123,7 +128,7 @@ class Targets:
         )
         self.handshakes[number] = 0
         self._bytes_by_cpu[:, number : number + 1] = 0
-        self._filter[_filter_position(packed)] += 1
+        self._filter[_filter_positions(self.records[number])] += 1
         self.records["serial"][number] = secrets.randbits(32) | 1
         self._note(number)
         return number
@@ -163,7 +168,7 @@ class Targets:
         """From the next packet on, the target's flows are dead."""
         target = self.records[number]
         target["serial"] = 0
-        self._filter[_filter_position(target["address"].tobytes())] -= 1
+        self._filter[_filter_positions(target)] -= 1
         self._numbers.discard(target["key"].tobytes())
         frontend = self.frontend_of.pop(number)
         self.lost_a_target.add(frontend)
