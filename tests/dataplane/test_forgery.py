@@ -104,4 +104,4 @@ def test_with_the_key_only_fragments_for_a_vip_are_put_together(cluster):
 
     asyncio.run(asyncio.wait_for(relay(), 20))
 
-    assert slow_path.events == {"reassembled": 1, "not_ours": 2}
+    assert slow_path.events == {"reassembled": 1, "unsent": 1, "not_ours": 2}
