@@ -12,6 +12,7 @@ import pytest
 
 from maglev_agent.dataplane.flows.lines import Lines
 from maglev_agent.dataplane.flows.store import FLOW_MAPS
+from tests.lab.harness.awkward import AwkwardClients
 from tests.lab.harness.chaos import Chaos
 from tests.lab.harness.edits import MixedSessions
 from tests.lab.harness.herd import Herd
@@ -103,15 +104,20 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
     with Herd(lab, service.vips, 200, per_tick=5) as herd, MixedSessions(lab, service.vips, 100) as sessions:
         memory, may_stay = memory_of(lab.nodes[0]), kept_open(lab.nodes[0]) + LATE_SOCKETS
         # A new connection may fail: its pod's node may not know the pod yet.
-        with Newcomers(lab, herd, service.vips, per_second=20, seconds=3) as newcomers:
+        with (
+            AwkwardClients(lab, service, seed, chaos.began + SECONDS - time.monotonic()) as awkward,
+            Newcomers(lab, herd, service.vips, per_second=20, seconds=3) as newcomers,
+        ):
             while time.monotonic() < chaos.began + SECONDS:
                 chaos.step()
                 lab.assert_alive()
                 assert_whole(
                     chaos, [held for held in herd.of_living_pods() if held.error], sessions.moved_so_far()
                 )
+                assert not awkward.faults
                 turn_over(lab, herd, sessions)
             chaos.end_all_faults()
+        assert not awkward.faults
         service.pods.extend(lab.add_pods(1))
         lab.wait_until(lambda: not lab.kubernetes.is_rotating, "the key's rotation ends")
         lab.sync()
@@ -132,5 +138,5 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
     growth = memory_of(lab.nodes[0]) / memory
     assert growth <= MEMORY_GROWTH
     summary = f"{newcomers.opened} connections opened and {newcomers.failed} not, memory times {growth:.2f}"
-    print(f"\nseed {seed}: {len(chaos.steps)} events, {summary}")
+    print(f"\nseed {seed}: {len(chaos.steps)} events, {summary}, {dict(awkward.done)}")
     chaos.steps.clear()
