@@ -182,6 +182,17 @@ def test_a_repeated_syn_stays_with_its_pod_through_sweeps(cluster):
     assert new.open() == 2
 
 
+def test_a_repeated_syn_restores_the_way_back(cluster):
+    """A flood evicts reply entries, and a migration copies none of a successor's."""
+    cluster.publish(DRAINING, pod(2, "a"))
+    new, replies = Connection(cluster, 1), cluster["a"].plane.maps["half_open_replies"]
+    new.syn()
+    [key] = replies.all_keys()
+    replies.discard(key)
+
+    assert new.open() == 2
+
+
 def test_an_old_record_that_never_saw_the_new_syn_does_not_have_its_connection_reset(cluster):
     cluster.publish(DRAINING, pod(2, "b"))
     cluster.settle()

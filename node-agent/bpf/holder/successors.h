@@ -83,6 +83,15 @@ SEPARATE int meet_old_record(void)
 	return NEEDS_SUCCESSOR;
 }
 
+// Its reply entry may have been evicted, or left behind by a migration.
+INLINE void renew_successor(struct scratch *entries, struct spilled_flow *successor)
+{
+	successor->flow.seen = now_seconds();
+	set_reply_entry(entries, successor);
+	mark_spilled(&entries->key, successor->flow.client_port);
+	bpf_map_update_elem(&half_open_replies, &entries->pod_side, &entries->reply, BPF_NOEXIST);
+}
+
 enum addressee { FOR_OLD_RECORD, FOR_SUCCESSOR, ESTABLISHES_SUCCESSOR, FOR_ANOTHER_NODE };
 
 // For a client's packet, whose record shares its key.
@@ -99,7 +108,7 @@ SEPARATE int find_addressee(const struct packet *packet)
 		return FOR_OLD_RECORD;
 	if (target_of(successor)) {
 		if (repeats_syn(successor, packet))
-			successor->seen = now_seconds();
+			renew_successor(entries, (struct spilled_flow *)successor);
 		return completes_handshake(successor, packet) ? ESTABLISHES_SUCCESSOR :
 		       is_of_handshake(successor, packet)     ? FOR_SUCCESSOR : FOR_OLD_RECORD;
 	}

@@ -172,7 +172,8 @@ class AwkwardClients:
             if not first:
                 return
             with hearing_nothing(connection):
-                connection.send(http_request())
+                # A slow pod would close before it answered, but it never puts off its answer to a body.
+                connection.send(http_request(body=b"last"))
                 connection.shutdown(socket.SHUT_WR)
                 await asyncio.sleep(OUTAGE_SECONDS)
             what = f"the last data of :{connection.getsockname()[1]}"
