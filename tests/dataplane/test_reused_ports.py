@@ -119,9 +119,13 @@ def test_the_old_record_goes_though_the_new_connection_was_over_before_any_sweep
 
 
 def test_an_ingress_node_with_an_older_table_leads_the_new_connection_past_the_old_record(cluster):
-    cluster.publish(DRAINING, pod(2, "b"), to="ab")
+    # The node's first target is then free, as a successor's that has none must not seem to be.
+    cluster.publish(DRAINING, pod(3, "a"))
+    cluster.delete_pod(1)
+    assert Connection(cluster, 1).open() == 3
+    cluster.publish(pod(3, "a", state="Draining"), pod(2, "b"), to="ab")
 
-    assert Connection(cluster, 1).open(via="c") == 2
+    assert Connection(cluster, 2).open(via="c") == 2
 
 
 def test_a_handshake_that_was_given_up_does_not_catch_the_next(cluster):

@@ -11,6 +11,8 @@
 
 // How much the client may send by way of this node, before the other node's claim has removed the old record.
 #define SUCCESSOR_RANGE (1 << 24)
+// A target's serial is odd, or 0 while it is free.
+#define SERIAL_OF_NO_TARGET 2
 
 // For the scratch's key.
 SEPARATE int remove_successor(void)
@@ -55,7 +57,9 @@ SEPARATE int expect_successor(const struct packet *packet)
 		return 0;
 	new->key = packet->flow;
 	remove_successor();
-	new->record = (struct spilled_flow){ .flow = { .seen = now_seconds(), .pod_ack = packet->sequence + 1, .flags = FLOW_SHARES_KEY } };
+	new->record = (struct spilled_flow){
+		.flow = { .target_serial = SERIAL_OF_NO_TARGET, .seen = now_seconds(), .pod_ack = packet->sequence + 1 },
+	};
 	return bpf_map_update_elem(&successors, &new->key, &new->record, BPF_ANY);
 }
 
@@ -130,7 +134,7 @@ INLINE struct flow *record_of_request(struct flow *old, const struct packet *pac
 		return old;
 	scratch->turned = packet->flow;
 	struct flow *successor = bpf_map_lookup_elem(&successors, &scratch->turned);
-	return successor && successor->target_serial && is_of_handshake(successor, packet) ? successor : old;
+	return successor && target_of(successor) && is_of_handshake(successor, packet) ? successor : old;
 }
 
 // The same for a pod's packet. The scratch has its `pod_side`, and the key in `turned`. If both records lead to this

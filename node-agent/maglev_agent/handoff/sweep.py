@@ -114,7 +114,7 @@ class Sweeper:
         # Before the flows, which a successor may join meanwhile.
         for flows in self._reused.sweep_successors(HALF_OPEN_SECONDS):
             findings.entries["half_open"] += len(flows)
-            has_pod = (flows["target_serial"] != 0) & (serials[flows["target"]] == flows["target_serial"])
+            has_pod = serials[flows["target"]] == flows["target_serial"]
             findings.opening_flows += np.bincount(flows["target"][has_pod], minlength=C.TARGETS)
         async for batch in _read_ahead(self._plane.flows.batches()):
             findings.entries[batch.table] += len(batch.keys)
