@@ -55,14 +55,16 @@ class DirectPaths:
 
     def connections_on(self, paths: dict[int, Records], born_after: int) -> Iterator[tuple[Records, Records]]:
         """The keys and records of the TCP flows that take these paths, or did. It reads every flow."""
-        by_target = np.zeros(len(self._records), layout.DIRECT_PATH)
+        # The last one stays empty, and stands for all higher numbers.
+        by_target = np.zeros(max(paths) + 2, layout.DIRECT_PATH)
         for number, path in paths.items():
             by_target[number] = path
         since = np.maximum(by_target["since"].astype(np.int64), born_after - _LEAD_NANOSECONDS)
         for _, keys, flows, _ in self._flows.batches():
+            numbers = np.minimum(flows["target"], len(by_target) - 1, dtype=np.int64)
             chosen = keys["protocol"] == layout.PROTOCOL_NUMBERS[Protocol.TCP]
-            chosen &= flows["target_serial"] == by_target["serial"][flows["target"]]
-            chosen &= births(flows) >= since[flows["target"]]
+            chosen &= flows["target_serial"] == by_target["serial"][numbers]
+            chosen &= births(flows) >= since[numbers]
             yield keys[chosen], flows[chosen]
 
     def _serial(self, number: int) -> int:
