@@ -14,7 +14,7 @@ from maglev_agent.dataplane.flows.lines import Lines
 from maglev_agent.dataplane.flows.store import FLOW_MAPS
 from tests.lab.harness.awkward import AwkwardClients
 from tests.lab.harness.chaos import Chaos
-from tests.lab.harness.edits import MixedSessions
+from tests.lab.harness.edits import MixedSessions, nudge_waiting_clients
 from tests.lab.harness.herd import Herd
 from tests.lab.harness.pod import names
 from tests.lab.harness.sessions import Newcomers
@@ -110,6 +110,7 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
         ):
             while time.monotonic() < chaos.began + SECONDS:
                 chaos.step()
+                nudge_waiting_clients(lab, herd)
                 lab.assert_alive()
                 assert_whole(
                     chaos, [held for held in herd.of_living_pods() if held.error], sessions.moved_so_far()

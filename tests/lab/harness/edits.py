@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from tests.lab.harness.herd import Herd
+from tests.lab.harness.lab import Lab
 from tests.lab.harness.node import Node
 from tests.lab.harness.pod import Pod
 from tests.lab.harness.servers import noise
@@ -15,6 +17,7 @@ TARGET_PORTS = (8080, 8081, 8082)
 ONE_FRAGMENTED_IN = 7
 # Longer than a pod puts off its acknowledgement.
 THINKING_SECONDS = 0.3
+PATIENCE_SECONDS = 2.0
 
 
 class FragmentedSession(Session):
@@ -35,6 +38,17 @@ def pods_speaking_next(pods: list[Pod]) -> Iterator[None]:
     yield
     for pod in pods:
         pod.server.delay_seconds = 0
+
+
+def nudge_waiting_clients(lab: Lab, herd: Herd) -> None:
+    """Only a client that sends learns that its pod's end was reset. A pod skips a space before a request."""
+
+    def nudge() -> None:
+        for held in herd.held:
+            if held.error is None and held.asked_at and held.asked_at < time.monotonic() - PATIENCE_SECONDS:
+                held.transport.write(b" ")
+
+    lab.background.call(nudge)
 
 
 def switch_delivery(service: Service) -> str:
