@@ -102,12 +102,12 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
     lab.cleanup.callback(lambda: print(f"seed {seed}", *chaos.steps, sep="\n") if chaos.steps else None)
 
     with Herd(lab, service.vips, 200, per_tick=5) as herd, MixedSessions(lab, service.vips, 100) as sessions:
-        memory, may_stay = memory_of(lab.nodes[0]), kept_open(lab.nodes[0]) + LATE_SOCKETS
         # A new connection may fail: its pod's node may not know the pod yet.
         with (
             AwkwardClients(lab, service, seed, chaos.began + SECONDS - time.monotonic()) as awkward,
             Newcomers(lab, herd, service.vips, per_second=20, seconds=3) as newcomers,
         ):
+            memory, may_stay = memory_of(lab.nodes[0]), kept_open(lab.nodes[0]) + LATE_SOCKETS
             while time.monotonic() < chaos.began + SECONDS:
                 chaos.step()
                 nudge_waiting_clients(lab, herd)
@@ -119,6 +119,7 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
                 turn_over(lab, herd, sessions)
             chaos.end_all_faults()
         assert not awkward.faults
+        assert awkward.done.keys() >= {"reused ports", "answers to shared ports", "closed through an outage"}
         service.pods.extend(lab.add_pods(1))
         lab.wait_until(lambda: not lab.kubernetes.is_rotating, "the key's rotation ends")
         lab.sync()

@@ -177,8 +177,8 @@ class AwkwardClients:
                 connection.shutdown(socket.SHUT_WR)
                 await asyncio.sleep(OUTAGE_SECONDS)
             what = f"the last data of :{connection.getsockname()[1]}"
-            last = await self._while_pod_lives(self._pod_of(first), what, _receive(connection))
-            self.done["closed through an outage"] += bool(last)
+            if await self._while_pod_lives(self._pod_of(first), what, _receive(connection)):
+                self.done["closed through an outage"] += 1
 
     async def _keep_sharing_ports(self) -> None:
         ports = itertools.cycle(SHARED_PORTS)
