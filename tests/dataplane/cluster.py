@@ -114,6 +114,8 @@ class Cluster:
 
     def replace(self, name, node):
         self._nodes[name] = node
+        # Otherwise claims would be overdue, and every holder be asked.
+        node.plane.settings["all_claimed_at"] = now_nanoseconds() - 10**9
         self._sweepers[name] = Sweeper(
             node.plane,
             node.services,
@@ -156,7 +158,7 @@ class Cluster:
         packet = IP(src=self.addresses[sender], dst=self.addresses[receiver], proto=47) / question
         return self[receiver].run(frame(packet)).outcome
 
-    def send(self, node, packet):
+    def send(self, node, packet, may_cross=lambda hop, sender, receiver: True):
         journey = Journey(raw=packet if isinstance(packet, bytes) else frame(packet))
         while node and len(journey.steps) < 60:
             verdict = self[node].run(journey.raw)
@@ -168,7 +170,7 @@ class Cluster:
             if not verdict.outcome.startswith("forward"):
                 break
             sender, node = node, self._by_mac.get(verdict.frame[:6])
-            if {sender, node} in self._cuts:
+            if {sender, node} in self._cuts or not may_cross(len(journey.steps), sender, node):
                 break
             journey.raw = verdict.frame[:6] + mac_of(self.addresses[sender]) + verdict.frame[12:]
         return journey

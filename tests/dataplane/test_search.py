@@ -4,8 +4,8 @@ import struct
 
 import pytest
 
-from maglev_agent.bpf.clock import now_nanoseconds
-from maglev_agent.bpf.layout import C
+from maglev_agent.bpf.clock import now_nanoseconds, now_seconds
+from maglev_agent.bpf.layout import C, pack_address
 from maglev_agent.dataplane.tables import arena
 from tests.dataplane.cluster import NAMES, Cluster, backend_set, flow_key, pod
 from tests.dataplane.packets import answer, tcp, udp
@@ -311,10 +311,8 @@ def test_a_flow_that_stood_in_for_a_pod_that_had_left_is_found_after_the_next_ch
     assert pods_of(cluster, held, "c") == held
 
 
-@pytest.mark.parametrize(
-    ("ingress", "end"), [("b", ("a", "pass_delivered")), ("c", ("b", "drop_holder_silent"))]
-)
-def test_a_referral_that_is_out_of_date_costs_a_packet_at_worst(cluster, ingress, end):
+@pytest.mark.parametrize("ingress", "bc")
+def test_a_referral_that_is_out_of_date_costs_only_a_detour(cluster, ingress):
     cluster.publish(pod(1, "a"))
     cluster.send("a", udp())
     cluster.publish(draining(1, "a"), pod(3, "c"))
@@ -327,7 +325,7 @@ def test_a_referral_that_is_out_of_date_costs_a_packet_at_worst(cluster, ingress
 
     cluster.cut("a", "b")
 
-    assert cluster.send(ingress, udp()).steps[-1] == end
+    assert cluster.send(ingress, udp()).pod == 1
 
 
 def test_the_last_searcher_starts_no_flow_if_it_is_too_far_behind_to_know_the_holder(cluster):
@@ -342,3 +340,66 @@ def test_the_last_searcher_starts_no_flow_if_it_is_too_far_behind_to_know_the_ho
     cluster.cut("a", "b")
 
     assert cluster.send("c", udp()).outcome == "drop_holder_silent"
+
+
+def set_claims_age(cluster, seconds):
+    for name in NAMES:
+        cluster[name].plane.settings["all_claimed_at"] = now_nanoseconds() - seconds * 10**9
+
+
+@pytest.mark.parametrize(("seconds", "steps"), [(10, 1), (20, 5)])
+def test_every_holder_is_asked_once_claims_are_overdue(cluster, seconds, steps):
+    cluster.publish(draining(1, "a"), pod(2, "b"), draining(3, "c"))
+    cluster.settle()
+    set_claims_age(cluster, seconds)
+
+    assert len(cluster.send("b", udp()).steps) == steps
+
+
+@pytest.mark.parametrize(("claims_age", "outcome"), [(1, "pass_delivered"), (40, "forward_to_claimant")])
+def test_a_referral_outlasts_its_time_until_all_claims_are_in(cluster, claims_age, outcome):
+    cluster.publish(pod(1, "a"))
+    cluster.settle()
+    expired = struct.pack("<II", cluster["a"].services.nodes.number_of_node("b"), now_seconds() - 5)
+    cluster["a"].plane.maps["referrals"].put(flow_key(protocol=17).tobytes(), expired)
+    set_claims_age(cluster, claims_age)
+
+    assert cluster.send("a", udp()).steps[0] == ("a", outcome)
+
+
+def test_what_a_node_noted_of_one_connection_resets_no_later_one_with_its_ports(cluster):
+    cluster.publish(pod(1, "a"))
+    cluster.settle()
+    cluster.send("a", tcp())
+    cluster["a"].plane.settings["all_claimed_at"] = now_nanoseconds() + 1
+
+    assert cluster.send("a", tcp(seq=2**30, ack=2**31)).outcome == "drop_unknown_flow"
+    assert cluster.send("a", tcp()).outcome == "agent_reset"
+
+
+def test_a_holder_that_restarts_and_ends_a_claim_early_gets_no_flow_reset(cluster):
+    cluster.publish(pod(1, "a"))
+    cluster.connect("a")
+    cluster.publish(draining(1, "a"), pod(2, "b"))
+    assert cluster.send("b", tcp()).pod == 1
+    cluster.settle()
+    cluster["b"].plane.settings["all_claimed_at"] = now_nanoseconds() + 1
+
+    cluster.publish(pod(1, "a"), draining(2, "b"), to="a")
+    cluster.deliver_claims("a")
+
+    assert cluster.send("b", tcp()).outcome == "drop_unknown_flow"
+
+
+def test_a_node_takes_over_the_search_of_one_that_is_not_on_its_roster_yet(cluster):
+    cluster.publish(pod(1, "a"), draining(3, "c"))
+    cluster.publish(draining(1, "a"), pod(3, "c"))
+    held = open_flows(cluster, "c")
+    cluster.publish(pod(1, "a"), draining(3, "c"))
+    for name in NAMES:
+        cluster[name].settling.mark_settled("default/web", settled=True)
+    cluster.publish(draining(1, "a"), pod(2, "b"), draining(3, "c"), to="b")
+
+    cluster["a"].plane.maps["node_numbers"].discard(pack_address(cluster.addresses["b"]))
+
+    assert pods_of(cluster, held, "b") == held

@@ -21,25 +21,24 @@ struct gre {
 
 // RFC 2890's key and sequence fields. Outside hosts get neither, and so never see a token.
 struct gre_fields {
-	// From the top: a set bit, 3 bits of hops, 2 of purpose, 2 of tables asked, and 24 of the backend's id.
+	// From the top: a set bit, 3 bits of hops, 2 of purpose, 2 of the question, and 24 of the backend's id.
+	// search/state.h says what they mean.
 	__be32 key;
 	// Proves that the sender knows the cluster's key. It holds for this flow and this `key` alone.
 	__u32 token;
 };
 
-#define MAX_HOPS 7
-
 INLINE __u32 tunnel_key(const struct packet *packet)
 {
-	return 1U << 31 | (__u32)packet->hops << 28 | (__u32)packet->purpose << 26 | (__u32)packet->tables_asked << 24 |
+	return 1U << 31 | (__u32)packet->hops << 28 | (__u32)packet->purpose << 26 | (__u32)packet->question << 24 |
 	       packet->backend;
 }
 
 INLINE void read_tunnel_key(struct packet *packet, __u32 key)
 {
-	packet->hops = key >> 28 & MAX_HOPS;
+	packet->hops = key >> 28 & 7;
 	packet->purpose = key >> 26 & 3;
-	packet->tables_asked = key >> 24 & 3;
+	packet->question = key >> 24 & 3;
 	packet->backend = key & 0xffffff;
 }
 

@@ -36,7 +36,7 @@ struct packet {
 	__u8 kind, ipv6, fragment, may_fragment, traffic_class, tcp_flags, tcp_header_length;
 
 	// The tunnel header's fields.
-	__u8 purpose, tables_asked, hops;
+	__u8 purpose, question, hops;
 	// The node that it goes to next, and the one that it came from.
 	__u16 node, sender;
 	__u16 outcome;

@@ -4,9 +4,6 @@
 
 #include "state/maps.h"
 
-// A power of two with room for the slot's owner in each table, the owner's fallback, and the frontend's holders.
-#define MOST_TO_ASK 16
-
 struct scratch {
 	// The SYNs that this CPU has met in this second, of frontends that track flows.
 	struct spending syns;
@@ -15,8 +12,6 @@ struct scratch {
 	struct flow_key key, pod_side, turned;
 	struct spilled_flow record;
 	struct reply reply;
-	// THIS_NODE marks an empty place.
-	__u16 to_ask[MOST_TO_ASK];
 };
 
 MAP(scratches, PERCPU_ARRAY, __u32, struct scratch, 1, 0);

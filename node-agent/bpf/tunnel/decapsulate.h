@@ -56,7 +56,7 @@ SEPARATE int receive_tunnel(context *hook, struct packet *packet)
 	if (unlikely(packet->fragment == FRAGMENT_FIRST))
 		remember_ports(packet);
 	read_tunnel_key(packet, key);
-	if (unlikely(packet->tables_asked)) {
+	if (unlikely(packet->question)) {
 		__u32 *number = bpf_map_lookup_elem(&node_numbers, &sender);
 		packet->sender = number ? *number : THIS_NODE;
 	}

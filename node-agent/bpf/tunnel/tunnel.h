@@ -91,7 +91,7 @@ INLINE void address_frame(struct ethhdr *ethernet, const struct node *node)
 INLINE enum outcome outcome_of_sending(const struct packet *packet)
 {
 	if (packet->purpose == PURPOSE_BALANCED)
-		return packet->tables_asked ? FORWARD_BACK : FORWARD_BALANCED;
+		return packet->question ? FORWARD_BACK : FORWARD_BALANCED;
 	return packet->purpose == PURPOSE_ASK ? FORWARD_TO_ASK :
 	       packet->purpose == PURPOSE_CLAIMED ? FORWARD_TO_CLAIMANT : FORWARD_TO_START;
 }
@@ -104,6 +104,20 @@ INLINE __u32 length_on_the_wire(context *hook, const struct packet *packet)
 	return packet->transport - packet->network + (packet->tcp_header_length ?: sizeof(struct udp)) + segment_size_of(hook);
 }
 
+// Between nodes, a bare frame serves only for a packet that was just balanced. It cannot cross a router, or say why it
+// was sent.
+SEPARATE int forwarding_to(const struct frontend *frontend, const struct packet *packet)
+{
+	struct node *node = packet ? element(&nodes, packet->node) : NULL;
+	if (!frontend || !node)
+		return FORWARDING_GRE;
+	bool as_bare_frame = frontend->forwarding == FORWARDING_L2 && node->flags & NODE_ON_LINK && !packet->purpose &&
+			     !packet->question && packet->hops <= 1 && !packet->fragment;
+	if (node->flags & NODE_OUTSIDE || frontend->forwarding == FORWARDING_GRE_IN_UDP || as_bare_frame)
+		return frontend->forwarding;
+	return node->flags & NODE_BEYOND_GRE ? FORWARDING_GRE_IN_UDP : FORWARDING_GRE;
+}
+
 // Sends the packet to `packet->node`, in any mode. It may still be in the tunnel that it came by.
 SEPARATE int send_to_node(context *hook, const struct frontend *frontend, struct packet *packet)
 {
@@ -112,18 +126,10 @@ SEPARATE int send_to_node(context *hook, const struct frontend *frontend, struct
 	struct node *node = element(&nodes, packet->node);
 	if (!node || !(node->flags & NODE_ROUTABLE))
 		return DROP_NO_NEXT_HOP;
-	// Asking is bounded by the number of tables, so only these two could go on for ever.
-	if (packet->purpose >= PURPOSE_CLAIMED && ++packet->hops > MAX_HOPS)
-		return DROP_TOO_MANY_HOPS;
 
-	struct wrapping wrapping = { frontend->forwarding, !is_ipv4(&node->address), node->flags & NODE_OUTSIDE, false };
-	bool as_bare_frame = wrapping.forwarding == FORWARDING_L2 && node->flags & NODE_ON_LINK;
-	if (wrapping.outside && wrapping.forwarding == FORWARDING_L2 && !as_bare_frame)
+	struct wrapping wrapping = { forwarding_to(frontend, packet), !is_ipv4(&node->address), node->flags & NODE_OUTSIDE, false };
+	if (wrapping.forwarding == FORWARDING_L2 && !(node->flags & NODE_ON_LINK))
 		return DROP_NO_NEXT_HOP;
-	// A bare frame cannot cross a router, or say why it was sent.
-	if (!wrapping.outside && wrapping.forwarding != FORWARDING_GRE_IN_UDP &&
-	    (!as_bare_frame || packet->purpose || packet->tables_asked || packet->hops > 1 || packet->fragment))
-		wrapping.forwarding = node->flags & NODE_BEYOND_GRE ? FORWARDING_GRE_IN_UDP : FORWARDING_GRE;
 
 	// Generic XDP sees runs of segments that were never cut apart, and is not told so. They all have an
 	// unfinished checksum. A run may be too long for the tunnel; each TCP segment fits, since its MSS was lowered.

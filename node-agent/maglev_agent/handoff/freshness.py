@@ -1,7 +1,7 @@
 """Tells whether this node's tables are as new as the other nodes'.
 
 Every probe carries a digest and a version of the view that its sender has programmed. A node that is shown
-a newer view is behind. If it cannot find a flow, it passes the search on (bpf/holder/search.h).
+a newer view is behind. If it cannot find a flow, it passes the search on (bpf/search/decide.h).
 """
 
 import time

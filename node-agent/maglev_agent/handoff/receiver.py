@@ -89,6 +89,10 @@ class ClaimReceiver:
         if len(commands):
             self._holders.add(peer.number)
         if message.step is Step.COMMIT and session.has_leftovers:
+            # A restarted holder may end claims that still matter, so no earlier note may justify a reset.
+            notes = self._plane.maps["strangers"]
+            for key in notes.all_keys():
+                notes.discard(key)
             self._purge(lambda claims: (claims["node"] == peer.number) & (claims["session"] != session.id))
         return Receipt(session.id, int(self._plane.settings["epoch"]), results)
 

@@ -63,7 +63,7 @@ class Settling:
         """For a set that is about to be programmed. Generations that this node missed are unconfirmed too."""
         before = service.programmed
         if before is None:
-            unconfirmed = published.generation - 1
+            unconfirmed = TOO_MANY_UNCONFIRMED if published.generation > 1 else 0
         elif before.published.uid != published.uid or before.published.generation > published.generation:
             unconfirmed = TOO_MANY_UNCONFIRMED
         else:
