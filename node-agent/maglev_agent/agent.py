@@ -152,6 +152,7 @@ class Agent:
         if key is None:
             self._receiver.forget_departed_holders()
         else:
+            self._claimer.note_programmed()
             self._service_reports.note_change(key)
 
     def _note_targets(self, targets: list[int]) -> None:

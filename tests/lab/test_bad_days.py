@@ -150,6 +150,18 @@ def test_two_nodes_that_cannot_reach_each_other_move_no_session(new_lab):
         assert sessions.moved() == []
 
 
+def test_a_node_that_cannot_claim_under_a_new_table_vouches_for_no_claims(new_lab):
+    lab = new_lab(routed=True).start()
+    one, other, _ = lab.nodes
+    service = lab.add_service(lab.add_pods(3))
+    with lab.losing_between(one, other):
+        lab.wait_until(one.avoids_a_node, "it misses the other")
+        assert lab.report(one).claims_age_seconds is not None
+        service.spec["tableSize"] = 1021
+        lab.wait_until(lambda: lab.report(one).claims_age_seconds is None, "it stops vouching")
+    lab.wait_until(lambda: lab.report(one).claims_age_seconds is not None, "it vouches again")
+
+
 def test_a_pod_that_goes_while_its_agent_is_away_is_replaced_and_its_clients_are_reset(lab):
     away = lab.nodes[0]
     service = lab.add_service(lab.add_pods(3))

@@ -48,7 +48,7 @@ class Claimer:
         self._admissions = admissions
         self._senders: dict[str, ClaimSender] = {}
         self._wake = asyncio.Event()
-        self._changed_at = time.monotonic()
+        self._changed_at = self._programmed_at = time.monotonic()
         self._released_at = time.monotonic()
         self._misplaced_seen = -1
         self._has_silent_peer = False
@@ -62,7 +62,10 @@ class Claimer:
 
     @property
     def claims_age(self) -> float | None:
-        return None if self.claimed_at is None else time.monotonic() - self.claimed_at
+        """None while a new table needs claims at a silent node, which must keep its former tables."""
+        if self.claimed_at is None or (self._has_silent_peer and self._programmed_at > self.claimed_at):
+            return None
+        return time.monotonic() - self.claimed_at
 
     @property
     def claims_held_by_peers(self) -> int:
@@ -72,6 +75,9 @@ class Claimer:
         """A table or a target has changed, or a node has died or come back."""
         self._changed_at = time.monotonic()
         self._wake.set()
+
+    def note_programmed(self) -> None:
+        self._programmed_at = time.monotonic()
 
     def note_epoch(self, name: str, epoch: int) -> None:
         if sender := self._senders.get(name):
