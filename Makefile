@@ -7,7 +7,7 @@ IN_PARALLEL := --numprocesses=2 --dist=loadfile
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 NATIVE_SOURCES := hatch_build.py $(shell find core node-agent -name '*.[ch]')
 
-.PHONY: help setup lock tools lint format unit apiserver dataplane lab guest integration e2e quick test long matrix matrix-guests soak demo manifests cluster cluster-down
+.PHONY: help setup lock tools lint format unit checker apiserver dataplane lab guest integration e2e quick test long matrix matrix-guests soak demo manifests cluster cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-15s%s\n", $$1, $$2}' Makefile
@@ -47,8 +47,11 @@ format: setup ## Fix what ruff can
 unit: setup ## Run the tests that need no root
 	$(PYTEST) tests/unit
 
+checker: setup ## Explore the hand-off protocol within a small bound
+	$(PYTEST) tests/checker
+
 apiserver: tools ## Test the operator, the chart and the package
-	$(AS_ROOT) $(PYTEST) tests --ignore=tests/unit --ignore=tests/dataplane --ignore=tests/lab --ignore=tests/guests
+	$(AS_ROOT) $(PYTEST) tests --ignore=tests/unit --ignore=tests/checker --ignore=tests/dataplane --ignore=tests/lab --ignore=tests/guests
 
 dataplane: tools ## Test the loaded programs, packet by packet
 	$(AS_ROOT) $(PYTEST) tests/dataplane bench
@@ -72,7 +75,7 @@ quick: lint tools ## What to run before a commit: lint, unit and dataplane, in u
 # The tests on kind mostly wait, so the lighter ones run beside them. The lab needs both cores.
 test: export PYTEST_ADDOPTS += -m "not long"
 test: lint tools ## All of the above, but for the tests that are marked long
-	$(MAKE) --jobs=2 --output-sync=target e2e unit apiserver dataplane guest
+	$(MAKE) --jobs=2 --output-sync=target e2e unit checker apiserver dataplane guest
 	$(MAKE) lab
 
 long: ## Those that are
@@ -87,7 +90,9 @@ matrix-guests: tools ## The part of that which runs in QEMU guests
 
 MINUTES ?= 30
 SEEDS ?= 1 2 3 4 5 6 7 8 9 10
-soak: tools ## Overlap faults at random for MINUTES in all, with each of SEEDS in turn
+soak: tools ## Explore a larger bound, then overlap faults at random for MINUTES in all, with each of SEEDS in turn
+	$(PYTEST) -s tests/checker/soak_bounds.py
+	$(AS_ROOT) env MAGLEV_STORY_SEEDS=20 $(PYTEST) tests/dataplane/test_stories.py
 	$(AS_ROOT) env MAGLEV_CHAOS_MINUTES=$(MINUTES) MAGLEV_CHAOS_SEEDS="$(SEEDS)" $(PYTEST) -s tests/lab/test_chaos.py
 	$(AS_ROOT) $(PYTEST) -s tests/lab/soak_weights.py tests/lab/soak_steering.py
 	$(AS_ROOT) env MAGLEV_QUIC_CONNECTIONS=200 $(PYTEST) -s tests/lab/test_quic.py
