@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -180,8 +181,12 @@ def test_a_cpu_that_is_late_to_remove_a_flow_spares_the_next_in_its_line():
 
     def keep_removing():
         removals = commands(*[(add, shared), (remove, shared)] * 2000)
+        # It is late only when an interrupt holds it up.
+        signal.signal(signal.SIGALRM, lambda *_: None)
+        signal.setitimer(signal.ITIMER_REAL, 30e-6, 30e-6)
         while time.monotonic() < until:
             plane.execute(removals)
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
     def count_losses():
         take_line, give_back = commands((remove, shared), (add, own)), commands((remove, own))

@@ -292,8 +292,8 @@ INLINE void remove_line(const struct bucket *bucket, const struct flow_key *key,
 {
 	__u32 way;
 	struct line *line = find_way(bucket, key, SIDE_CLIENT, &way);
-	if (!line || !bucket->tags || line->flow.born_low != born_low)
+	// The programs of 0.1.0 take no lock, and leave the way to whoever swaps the serial out.
+	if (!line || !bucket->tags || line->flow.born_low != born_low || !__sync_lock_test_and_set(&line->flow.target_serial, 0))
 		return;
-	line->flow.target_serial = 0;
 	count_lines(table_of(key->protocol, free_way(bucket, way)), -1);
 }
