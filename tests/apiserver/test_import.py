@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from maglev_kube.resources import MAGLEV_SERVICES, POOLS, SERVICES, Resource
+from tests.apiserver.harness.client import resource_of
 from tests.apiserver.harness.server import eventually
 from tests.unit.cli.importing.others import (
     cilium_advertisement,
@@ -59,11 +60,6 @@ def _their_crds(server):
         }
         server.client.create(CRDS, {"metadata": {"name": f"{each.plural}.{each.group}"}, "spec": spec})
     eventually(lambda: all(server.client.get(each, None, "") for each in resources))
-
-
-def resource_of(api_version, kind):
-    group, _, version = api_version.rpartition("/")
-    return Resource(group, version, f"{kind.lower()}s", kind)
 
 
 @pytest.fixture

@@ -18,6 +18,11 @@ class Refusal(Exception):
         self.status = status
 
 
+def resource_of(api_version: str, kind: str) -> Resource:
+    group, _, version = api_version.rpartition("/")
+    return Resource(group, version, re.sub("ys$", "ies", f"{kind.lower()}s"), kind)
+
+
 class Client:
     def __init__(self, url: str, token: str, certificate: Path) -> None:
         self._host = urlsplit(url).netloc
@@ -70,9 +75,7 @@ class Client:
                 raise
 
     def create_any(self, obj: Object) -> Object:
-        group, _, version = obj["apiVersion"].rpartition("/")
-        plural = re.sub("ys$", "ies", f"{obj['kind'].lower()}s")
-        return self.create(Resource(group, version, plural, obj["kind"]), obj)
+        return self.create(resource_of(obj["apiVersion"], obj["kind"]), obj)
 
     def patch(self, resource: Resource, namespace: str | None, name: str, **fields: Any) -> Object:
         subresource = "status" if "status" in fields else ""
