@@ -69,8 +69,8 @@ e2e: setup ## Test on kind; KEEP=1 leaves the cluster running
 	$(PYTEST) e2e
 
 quick: export PYTEST_ADDOPTS += -m "not long"
-quick: lint tools ## What to run before a commit: lint, unit and dataplane, in under five minutes
-	$(MAKE) --jobs=2 --output-sync=target dataplane unit
+quick: lint unit tools ## What to run before a commit: lint, unit and dataplane, in under five minutes
+	$(AS_ROOT) $(PYTEST) $(IN_PARALLEL) tests/dataplane bench
 
 # The tests on kind mostly wait, so the lighter ones run beside them. The lab needs both cores.
 test: export PYTEST_ADDOPTS += -m "not long"
