@@ -14,6 +14,7 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.loader import has_multi_buffer_xdp, load_object
 from maglev_agent.bpf.objects import Map, Program, possible_cpus, u32
+from maglev_agent.dataplane.commands import commands_for
 from maglev_agent.dataplane.flows.store import FlowTables, line_limits, map_sizes
 from maglev_agent.dataplane.keys import derive_key
 from maglev_agent.dataplane.pinned.maps import PinnedMaps
@@ -139,12 +140,7 @@ class DataPlane:
 
     def command(self, kind: int, flows: Records, records: Records | None = None) -> None:
         """For the commands that need only an array of layout.FLOW_KEY, and perhaps one of layout.FLOW."""
-        commands = np.zeros(len(flows), layout.COMMAND)
-        commands["kind"] = kind
-        commands["flow"].view(f"V{layout.FLOW_KEY.itemsize}")[:] = flows.view(f"V{layout.FLOW_KEY.itemsize}")
-        if records is not None:
-            commands["record"] = records
-        self.execute(commands)
+        self.execute(commands_for(kind, flows, records))
 
     def explain(self, flow: Records) -> Records:
         """A layout.EXPLANATION for a layout.FLOW_KEY."""

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from maglev_agent.bpf import layout
-from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.flows.quic import read_keys, slot_hashes
-from maglev_agent.dataplane.flows.store import set_births
+from maglev_agent.dataplane.flows.store import set_births, silences
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.services.registry import Services
 
@@ -42,9 +41,10 @@ class QuicKeys:
         for keys, connections in read_keys(self._plane.maps):
             numbers = self._frontends_of(connections["target"])
             serials = self._services.targets.records["serial"][connections["target"]]
-            silence = (np.uint32(now_seconds()) - connections["seen"]).view(np.int32)
             is_live = serials == connections["target_serial"]
-            is_live &= silence <= self._services.frontends.field("idle_timeout", numbers)
+            is_live &= silences(connections["seen"]) <= self._services.frontends.field(
+                "idle_timeout", numbers
+            )
             self._plane.maps["quic_keys"].discard_all(keys[~is_live])
 
             flows = np.zeros(np.count_nonzero(is_live), layout.FLOW)

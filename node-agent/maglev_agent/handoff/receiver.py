@@ -9,6 +9,7 @@ import numpy as np
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C, Records
+from maglev_agent.dataplane.commands import commands_for
 from maglev_agent.dataplane.nodes import Nodes
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.handoff.claim_quotas import ClaimQuotas
@@ -90,9 +91,7 @@ class ClaimReceiver:
             self._holders.add(peer.number)
         if message.step is Step.COMMIT and session.has_leftovers:
             # A restarted holder may end claims that still matter, so no earlier note may justify a reset.
-            notes = self._plane.maps["strangers"]
-            for key in notes.all_keys():
-                notes.discard(key)
+            self._forget_unclaimed_flows()
             self._purge(lambda claims: (claims["node"] == peer.number) & (claims["session"] != session.id))
         return Receipt(session.id, int(self._plane.settings["epoch"]), results)
 
@@ -107,6 +106,12 @@ class ClaimReceiver:
             results = self._plane.execute(_commands(C.COMMAND_RELEASE, flows, holders))
             self._quotas.count(flows[results == C.RESULT_REMOVED], -1)
 
+    def _forget_unclaimed_flows(self) -> None:
+        notes = self._plane.maps["strangers"]
+        for keys, _ in notes.batches(FLOW, layout.WORD):
+            for key in keys.tolist():
+                notes.discard(key)
+
     def _purge(self, is_over: Callable[[Records], Records]) -> None:
         self._holders = set()
         self._quotas.clear()
@@ -118,8 +123,6 @@ class ClaimReceiver:
 
 
 def _commands(kind: int, flows: Records, holders: Records | int) -> Records:
-    commands = np.zeros(len(flows), layout.COMMAND)
-    commands["kind"] = kind
-    commands["flow"].view(FLOW)[:] = flows
+    commands = commands_for(kind, flows)
     commands["claim"]["node"] = holders
     return commands

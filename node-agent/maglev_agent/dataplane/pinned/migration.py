@@ -20,6 +20,7 @@ from maglev_agent.bpf import layout
 from maglev_agent.bpf.clock import now_seconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.bpf.objects import Map, Program
+from maglev_agent.dataplane.commands import commands_for
 from maglev_agent.dataplane.flows.lines import Lines
 from maglev_agent.dataplane.flows.store import FLOW_TABLES, LASTING, Batch, births, line_batches, set_births
 from maglev_agent.dataplane.pinned.maps import PinnedMaps
@@ -117,11 +118,9 @@ class Migration:
         for batch in self._former_flows():
             chosen = choose(batch.flows)
             flows = batch.flows[chosen]
-            commands = np.zeros(len(flows), layout.COMMAND)
-            commands["kind"] = C.COMMAND_COPY_LASTING if batch.table in LASTING else C.COMMAND_COPY_EVICTING
-            commands["flow"], commands["record"] = batch.keys[chosen], flows
-            self._execute(commands)
-            yield len(commands)
+            kind = C.COMMAND_COPY_LASTING if batch.table in LASTING else C.COMMAND_COPY_EVICTING
+            self._execute(commands_for(kind, batch.keys[chosen], flows))
+            yield len(flows)
 
     def _former_flows(self) -> Iterator[Batch]:
         for table, hash_map in self._hash_maps:
