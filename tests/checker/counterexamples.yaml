@@ -21,6 +21,25 @@ RESET_IF_POD_IS_GONE:
     - the pod on a is deleted
     - a packet reaches a
 
+# These two go wrong if a lead comes before that reset.
+REFERRAL_AT_THE_HOLDER:
+  bound: [TCP, 3, 0, 2]
+  story:
+    - a packet reaches b; on hop 2, it is lost
+    - a packet reaches a
+    - the pod on a is deleted
+    - a packet reaches a
+
+CLAIM_AT_THE_HOLDER:
+  bound: [TCP, 3, 0, 2]
+  story:
+    - a packet reaches b
+    - b brings its claims at a up to date
+    - the connection on b ends
+    - a packet reaches a
+    - the pod on a is deleted
+    - a packet reaches a
+
 RESET_IF_UNCLAIMED:
   bound: [TCP, 3, 0, 1]
   story:

@@ -162,9 +162,10 @@ static struct journey carry(struct world *world, struct move move)
 	}
 }
 
-static bool sees_node_return(struct move move)
+// A node that loses its pinned state takes every other for live.
+static bool sees_node_return(const struct world *world, struct move move)
 {
-	return move.race && move.meanwhile.kind == NOTICE;
+	return move.race && (move.meanwhile.kind == NOTICE || (move.meanwhile.kind == WIPE_NODE && world->nodes[move.meanwhile.a].silent));
 }
 
 // What the end of its journey does to the connection.
@@ -172,7 +173,7 @@ static void conclude(struct world *world, struct move move, const struct journey
 {
 	if (journey->ending == STARTED && bound.protocol < QUIC) {
 		world->connection = OPEN, world->holder = journey->nodes[journey->hops];
-		world->opened_apart = bound.protocol == UDP && (has_two_breaks(world) || sees_node_return(move));
+		world->opened_apart = bound.protocol == UDP && (has_two_breaks(world) || sees_node_return(world, move));
 	}
 	// The next packet comes from another address.
 	each_node(node)

@@ -55,7 +55,7 @@ static bool is_past_limit(const struct world *world, enum limit limit, struct mo
 		// The search for an id does not go round a silent node.
 		return is_quic ? has_silence : is_cut_off || is_unheard(world, world->holder);
 	case NODE_RETURNS_IN_MID_SEARCH:
-		return sees_node_return(move);
+		return sees_node_return(world, move);
 	case OPENED_WHILE_CUT_OFF:
 		return world->opened_apart && !is_claimed && !claims_are_overdue;
 	case CLAIMS_WERE_LOST:

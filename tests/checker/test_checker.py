@@ -48,6 +48,15 @@ def test_with_it_the_same_story_breaks_no_property(name):
     assert last_finding(name, without=None) in expected
 
 
+@pytest.mark.parametrize("name", ["REFERRAL_AT_THE_HOLDER", "CLAIM_AT_THE_HOLDER"])
+def test_a_holder_whose_pod_is_gone_resets_the_client_though_it_has_an_old_lead(name):
+    bound, moves = COUNTEREXAMPLES[name]
+    model = Model(bound)
+    *_, (_, journey) = map(model.make, moves)
+
+    assert (len(journey.steps), journey.ending) == (1, "WAS_RESET")
+
+
 def test_a_counterexample_is_told_as_a_story():
     bound = Bound("UDP", nodes=3, changes=1, faults=0)
     moves = Model(bound, "ASK_FORMER_OWNERS").explore().counterexample

@@ -7,9 +7,9 @@
 #include "search/state.h"
 
 enum rule {
+	RESET_IF_POD_IS_GONE,
 	FOLLOW_CLAIM,
 	FOLLOW_REFERRAL,
-	RESET_IF_POD_IS_GONE,
 	RESET_IF_UNCLAIMED,
 	HAND_OVER_FOR_ASKER,
 	GO_BACK,
@@ -136,16 +136,16 @@ INLINE struct decision decide(struct search_state state, const struct search_fac
 	peer referred = seeks_flow && state.round < THIRD_ROUND && claimant >= NOBODY && facts->referred != asker ? facts->referred : NOBODY;
 	bool lead_is_silent = seeks_flow && facts->may_be_old && (claimant | referred) & SILENT;
 
+	// Any lead here is older than the record, which a later connection's SYN or claim would have removed.
+	if (applies(RESET_IF_POD_IS_GONE, facts->may_be_reset && facts->pod_is_gone))
+		return (struct decision){ RESET_IF_POD_IS_GONE, RESET_CLIENT, .node = THIS_NODE };
 	if (applies(FOLLOW_CLAIM, is_other_node(claimant)))
 		return go(FOLLOW_CLAIM, claimant, CLAIMED, state.sought, NO_QUESTION, seeks_id ? state.round : next_round(state.round, false));
 	if (applies(FOLLOW_REFERRAL, is_other_node(referred)))
 		return go(FOLLOW_REFERRAL, referred, CLAIMED, SOUGHT_FLOW, NO_QUESTION, next_round(state.round, false));
 
-	bool may_reset = facts->may_be_reset && !lead_is_silent;
 	bool is_behind = facts->knows_newer_view || facts->is_outdated;
-	if (applies(RESET_IF_POD_IS_GONE, may_reset && facts->pod_is_gone))
-		return (struct decision){ RESET_IF_POD_IS_GONE, RESET_CLIENT, .node = THIS_NODE };
-	if (applies(RESET_IF_UNCLAIMED, may_reset && facts->stayed_unclaimed && !is_behind))
+	if (applies(RESET_IF_UNCLAIMED, facts->may_be_reset && facts->stayed_unclaimed && !lead_is_silent && !is_behind))
 		return (struct decision){ RESET_IF_UNCLAIMED, RESET_CLIENT, .node = THIS_NODE };
 
 	// Its answer to a node that asks.
