@@ -2,6 +2,8 @@
 
 import pytest
 
+from maglev_agent.bpf.layout import C
+from maglev_agent.bpf.objects import Map
 from maglev_agent.dataplane.pinned import pins
 from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.desired.wanted import LocalPod
@@ -30,6 +32,13 @@ def test_state_that_lacks_the_newer_maps_opens_whole(cluster, restart, root):
     assert (cluster.send("a", tcp()).pod, cluster.connect("a", port=2).pod) == (1, 1)
     assert cluster.entries("a", "tcp_flows") == 2
     assert all(path.exists() for path in newer)
+
+
+def test_a_map_that_the_last_release_made_smaller_is_not_adopted(restart, root):
+    pins = Pins(root)
+    pins.pin("maps", "rate_limits", Map.shared_block("rate_limits", 8))
+
+    assert restart().plane.maps["rate_limits"].capacity == C.RATE_LIMITS
 
 
 def test_a_new_agent_forwards_by_the_pinned_tables_before_it_is_told_anything(cluster, restart):

@@ -88,7 +88,9 @@ def _fits(name: str, pinned: Map, sizes: Mapping[str, int]) -> bool:
     if value is not None and value.itemsize != pinned.info.value_size:
         log.warning("the pinned map %s is of no release that this agent knows, and is replaced", name)
         return False
-    return pinned.capacity == sizes.get(name, pinned.capacity)
+    # One that is declared with a single entry may get its size from the settings.
+    declared = dict(layout.MAP_SHAPES[name].numbers).get("max_entries", 1)
+    return pinned.capacity == sizes.get(name, declared if declared > 1 else pinned.capacity)
 
 
 def _copy_entries(former: Map, new: Map) -> None:
