@@ -29,9 +29,7 @@ def test_the_command_gives_every_headline_figure() -> None:
     results = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["results"]
 
     plain = ["floor", "maglev", "maglev-full"]
-    options = [
-        f"maglev-{name}" for name in ("udp-tunnel", "source-ranges", "client-ip", "port-range", "quic")
-    ]
+    options = [f"maglev-{name}" for name in ("plain-gre", "source-ranges", "client-ip", "port-range", "quic")]
     expected = {
         "hot": plain + options,
         "million": plain,

@@ -159,6 +159,7 @@ spec:
               forwarding:
                 type: string
                 enum:
+                - Auto
                 - GRE
                 - GREInUDP
                 - IPIP

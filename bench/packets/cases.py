@@ -48,7 +48,7 @@ def _with_options() -> dict[str, Subject]:
     # The traffic's port is not the range's first, which is found more quickly.
     ports = (plain.ports[0].model_copy(update={"port": 1, "end_port": 10_000}),)
     options: dict[str, dict[str, object]] = {
-        "udp-tunnel": {"forwarding": Forwarding.GRE_IN_UDP},
+        "plain-gre": {"forwarding": Forwarding.GRE},
         "source-ranges": {"source_ranges": ranges},
         "client-ip": {"hash_on": HashOn.CLIENT_IP},
         "port-range": {"ports": ports},

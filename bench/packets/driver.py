@@ -29,8 +29,8 @@ _COUNTERS = (
     "turn",
 )
 _TRAFFIC = np.dtype([("frame", "V128"), *((name, "<u4") for name in _COUNTERS), ("padding", "V80")])
-# From the outer IP header on, in GRE over IPv4.
-_TOKEN_OFFSET, _TUNNEL_BYTES = 28, 32
+# The last of the tunnel's headers.
+_TOKEN_BYTES = 4
 _ROOT = Path(__file__).parents[2]
 
 
@@ -43,8 +43,8 @@ class Traffic:
     destinations: int = 1
     # From one source to the next. With no factor in common with `sources`, each still comes once a cycle.
     step: int = 1
-    # The sources are those of the inner packet, and each gets its token.
-    is_tunnelled: bool = False
+    # With any, the sources are those of the inner packet, and each gets its token.
+    tunnel_bytes: int = 0
     # The sources are clients, so here it is the destination that counts through them.
     is_reply: bool = False
 
@@ -86,30 +86,33 @@ class Driver:
         self._tokens_by_source = self._tokens[:0]
         self._token_order = (0, 0)
 
-    def learn_tokens(self, sender: Subject, traffic: Traffic) -> None:
+    def learn_tokens(self, sender: Subject, traffic: Traffic, tunnel_bytes: int) -> None:
         """Notes the token that the sender gives each source. The traffic's step must be 1."""
         self.select(sender)
-        self.run(sender, traffic, traffic.sources + 1, learns_tokens=True)
+        self.run(sender, traffic, traffic.sources + 1, added_bytes=tunnel_bytes)
         self._tokens_by_source, self._token_order = self._tokens[: traffic.sources].copy(), (0, 0)
 
     def select(self, subject: Subject, traffic: Traffic | None = None) -> None:
         """Traffic in a tunnel must be named too."""
-        if traffic and traffic.is_tunnelled and self._token_order != (traffic.sources, traffic.step):
+        if traffic and traffic.tunnel_bytes and self._token_order != (traffic.sources, traffic.step):
             self._token_order = (traffic.sources, traffic.step)
             sources = np.arange(traffic.sources) * traffic.step % traffic.sources
             self._tokens[: traffic.sources] = self._tokens_by_source[sources]
         self._maps[f"{subject.hook}_candidate"].put(u32(0), u32(subject.program.fd))
 
-    def run(self, subject: Subject, traffic: Traffic, packets: int, *, learns_tokens: bool = False) -> float:
-        """Returns nanoseconds a packet. The subject must be selected, and this thread pinned to a CPU."""
+    def run(self, subject: Subject, traffic: Traffic, packets: int, *, added_bytes: int = 0) -> float:
+        """Returns nanoseconds a packet. The subject must be selected, and this thread pinned to a CPU.
+
+        If the subject adds a tunnel of `added_bytes`, its tokens are learnt.
+        """
         (cpu,) = os.sched_getaffinity(0)
         state = self._by_cpu[cpu]
         state["frame"], state["length"] = (bytes(2) + traffic.frame).ljust(128, b"\0"), len(traffic.frame)
         is_ipv6 = traffic.frame[12:14] == b"\x86\xdd"
-        offsets = np.add((20, 36) if is_ipv6 else (12, 16), _TUNNEL_BYTES * traffic.is_tunnelled)
+        offsets = np.add((20, 36) if is_ipv6 else (12, 16), traffic.tunnel_bytes)
         state["source_offset"], state["destination_offset"] = offsets[::-1] if traffic.is_reply else offsets
-        state["token_offset"] = _TOKEN_OFFSET * (traffic.is_tunnelled or learns_tokens)
-        state["learns_tokens"], state["turn"] = learns_tokens, subject.turn % traffic.sources
+        state["token_offset"] = max((traffic.tunnel_bytes or added_bytes) - _TOKEN_BYTES, 0)
+        state["learns_tokens"], state["turn"] = bool(added_bytes), subject.turn % traffic.sources
         state["sources"], state["destinations"] = traffic.sources, traffic.destinations
         state["source"], state["step"], state["changed"] = (
             subject.turn * traffic.step % traffic.sources,

@@ -12,6 +12,7 @@ from bench.packets.cases import MILLION, SHUFFLED_FLOWS, Case, further_cases, in
 from bench.packets.driver import Driver
 from bench.packets.katran import Katran
 from bench.packets.trips import Hooks, Trips, quic_on_the_holder
+from maglev.api.options import Forwarding
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
@@ -74,7 +75,7 @@ def main(arguments: list[str]) -> None:
         "maglev": Hooks.of(ours.programs_of(ours.ingress(ours.backend_set())), ours.programs_of(holder)),
     }
     if released:
-        hooks[baseline.NAME] = Hooks.of(released.ingress, released.holder)
+        hooks[baseline.NAME] = Hooks.of(released.ingress, released.holder, Forwarding.GRE)
 
     measured = {}
     for case in itertools.chain(

@@ -173,8 +173,8 @@ class Agent:
     def _probe(self, peer: Peer, stamp: int) -> None:
         """Probes take each kind of tunnel that is in use, since a network may carry only one."""
         modes = self._services.forwarding_modes
-        transports = {mode is Forwarding.GRE_IN_UDP for mode in modes}
-        if not modes or Forwarding.NAT in modes or self._services.nodes.is_beyond_gre(peer):
+        transports = {self._services.nodes.runs_in_udp(peer, mode) for mode in modes}
+        if not modes or Forwarding.NAT in modes:
             transports = {False, True}
         for in_udp in transports:
             self._probe_sender.send(peer.address, peer.number, stamp, in_udp=in_udp)

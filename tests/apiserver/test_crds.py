@@ -69,7 +69,9 @@ def test_a_bad_spec_is_refused_when_applied(client, resource, spec):
 
 def test_defaults_are_filled_in(client):
     stored = try_out(client, MAGLEV_SERVICES, specs.WEB | {"ports": [{"port": 80}]})
-    assert stored.items() >= {"algorithm": "Maglev", "tableSize": 65537, "forwarding": "GRE"}.items()
+    assert stored.items() >= {"algorithm": "Maglev", "tableSize": 65537}.items()
+    # After a rollback, the last release would refuse a stored Auto.
+    assert "forwarding" not in stored
     assert stored["ports"] == [{"port": 80, "protocol": "TCP"}]
 
 

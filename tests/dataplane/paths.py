@@ -74,8 +74,7 @@ class CheckedNode(OfflineNode):
 
     def _is_for_express(self, frame):
         """For a packet that was balanced to another host. None if that depends on its slot or its service."""
-        over_ipv4 = all("." in node.addresses[0] for node in self._roster.nodes)
-        kinds = {_suits_express(spec, over_ipv4) for spec in self._specs.values()}
+        kinds = {_suits_express(spec) for spec in self._specs.values()}
         if not _is_plain(frame) or kinds == {False} or self.plane.settings["sees_offloads"]:
             return False
         explained = self.plane.explain(_flow_of(frame))
@@ -86,12 +85,12 @@ class CheckedNode(OfflineNode):
         return None if kinds != {True} or has_outside_hosts or nodes.records["down"].any() else True
 
 
-def _suits_express(spec, over_ipv4):
+def _suits_express(spec):
     """None if only some of its packets do."""
     if any(int(text.partition("/")[2] or 128) > 64 for text in spec.source_ranges if ":" in text):
         return None
     return (
-        (spec.forwarding is Forwarding.GRE or (spec.forwarding is Forwarding.GRE_IN_UDP and over_ipv4))
+        spec.forwarding in (Forwarding.AUTO, Forwarding.GRE, Forwarding.GRE_IN_UDP)
         and not spec.algorithm.chooses_per_flow
         and any(backend.state is BackendState.ACTIVE for backend in spec.backends)
     )

@@ -25,7 +25,7 @@ def syns(count, family=0):
 
 def chosen(node, frames):
     """The backend's id is in the key of the GRE header."""
-    return [int.from_bytes(node.run(each).frame[39:42]) for each in frames]
+    return [int.from_bytes(node.run(each).frame[47:50]) for each in frames]
 
 
 def siphash_1_3(key, message):

@@ -16,7 +16,7 @@ from tests.dataplane.test_odd_packets import damaged, samples
         {"connection_tracking": "Full"},
         {"hash_on": "ClientIP"},
         {"source_ranges": ("198.51.100.0/28", "2001:db8:c::/48")},
-        {"forwarding": "GREInUDP"},
+        {"forwarding": "GRE"},
     ],
     ids=str,
 )
@@ -47,8 +47,7 @@ def test_both_paths_give_the_same_frames_and_counts(underlay, options):
 
     assert forwarded > 300
     counted, expected = express["a"].plane.counters(), general["a"].plane.counters()
-    is_common_case = not (underlay and "forwarding" in options)
-    assert (counted.pop("event_express") > 300, expected.pop("event_express")) == (is_common_case, 0)
+    assert (counted.pop("event_express") > 300, expected.pop("event_express")) == (True, 0)
     assert counted == expected
 
 

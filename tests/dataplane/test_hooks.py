@@ -9,6 +9,7 @@ from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6, in6_pseudoheader
 from scapy.layers.l2 import Ether
 from scapy.utils import checksum
 
+from maglev.api.backendset import Backend
 from maglev_agent.dataplane import plane
 from maglev_agent.offline import OfflineNode
 from maglev_agent.slowpath.inbox import Inbox
@@ -26,6 +27,9 @@ PROTOCOLS = {TCP: 6, UDP: 17}
 @pytest.fixture
 def path():
     return GENERAL
+
+
+IN_CLUSTER, OUTSIDE = pod(7, "b"), Backend(id=9, addresses=("2001:db8:1::77",), ports=(80, 80))
 
 
 def run_of(segment_size):
@@ -167,9 +171,9 @@ def size(request, monkeypatch):
     return request.param
 
 
-def jumbo_node(forwarding="GRE", mtu=9000):
+def jumbo_node(forwarding="GRE", mtu=9000, backend=IN_CLUSTER):
     node = OfflineNode("a", Cluster(underlay=1).roster, KEYS, mtu=mtu)
-    node.program("default", "web", backend_set(pod(7, "b"), forwarding=forwarding))
+    node.program("default", "web", backend_set(backend, forwarding=forwarding))
     return node
 
 
@@ -184,8 +188,8 @@ def test_a_jumbo_datagram_is_wrapped_whole_by_the_express_path(size, family):
 
 
 def test_checksums_cover_all_of_a_jumbo_frame(size):
-    node, payload = jumbo_node("GREInUDP"), (bytes(range(251)) * 40)[: size + 1]
-    wrapped = node.run(frame(udp(payload=payload))).frame
+    node, payload = jumbo_node("GREInUDP", backend=OUTSIDE), (bytes(range(251)) * 40)[: size + 1]
+    wrapped = node.run(frame(udp(1, payload=payload))).frame
     assert checksum(wrapped[22:54] + b"\0\x11" + wrapped[58:60] + wrapped[54:]) == 0
 
     echo = node.run(frame(ip(CLIENTS[0], VIPS[0]) / ICMP(id=1) / payload)).frame

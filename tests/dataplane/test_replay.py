@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 from scapy.layers.inet import ICMP, IP, UDP, fragment
-from scapy.layers.l2 import GRE, Ether
+from scapy.layers.l2 import Ether
 from scapy.utils import PcapNgWriter, RawPcapReader, wrpcap
 
 from tests.dataplane.packets import CLIENTS, VIPS, ether, ip, tcp, udp
@@ -91,7 +91,7 @@ def test_each_kind_of_verdict(replay):
         {"verdict": "drop", "reason": "source_not_allowed"},
         {"verdict": "reply", "reason": "too_big"},
     ]
-    assert (Ether(frames[0])[IP].dst, bytes(Ether(frames[0])[GRE].payload)) == ("192.0.2.1", bytes(tcp()))
+    assert (Ether(frames[0])[IP].dst, frames[0][54:]) == ("192.0.2.1", bytes(tcp()))
     assert (len(frames), frames[2]) == (5, bytes(ether() / packets[2]))
 
 

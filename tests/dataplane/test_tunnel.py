@@ -7,6 +7,7 @@ from scapy.layers.l2 import GRE, Dot1Q, Ether
 from scapy.utils import checksum
 
 from maglev.api.backendset import Backend
+from maglev.api.options import Forwarding
 from maglev.protocol.keys import ClusterKeys
 from maglev_agent.offline import mac_of
 from tests.dataplane.cluster import Cluster, pod
@@ -28,7 +29,7 @@ def rebuilt(packet, *layers):
 @pytest.mark.parametrize("underlay", [0, 1], ids=["over IPv4", "over IPv6"])
 def test_gre_wraps_the_untouched_packet_and_its_key_names_the_backend(path, family, underlay):
     cluster = Cluster(path, underlay=underlay)
-    cluster.publish(pod(7, "b"))
+    cluster.publish(pod(7, "b"), forwarding="GRE")
     inner = tcp(family) / b"data"
 
     verdict = cluster["a"].run(frame(inner))
@@ -45,7 +46,7 @@ def test_gre_wraps_the_untouched_packet_and_its_key_names_the_backend(path, fami
 
 
 @pytest.mark.parametrize("underlay", [0, 1], ids=["over IPv4", "over IPv6"])
-@pytest.mark.parametrize("forwarding", ["GRE", "GREInUDP", "L2"])
+@pytest.mark.parametrize("forwarding", ["Auto", "GRE", "GREInUDP", "L2"])
 @pytest.mark.parametrize("protocol", [TCP, UDP])
 def test_the_pod_gets_the_clients_packet_with_only_its_destination_changed(
     path, family, underlay, forwarding, protocol
@@ -63,10 +64,12 @@ def test_the_pod_gets_the_clients_packet_with_only_its_destination_changed(
 
 
 @pytest.mark.parametrize("size", [0, 1, 255, 256, 257, 1001])
-@pytest.mark.parametrize("make", [lambda size: udp(payload=b"x" * size), lambda size: tcp() / (b"y" * size)])
-def test_gre_in_udp_over_ipv6_has_a_right_checksum(path, make, size):
+@pytest.mark.parametrize(
+    "make", [lambda size: udp(1, payload=b"x" * size), lambda size: tcp(1) / (b"y" * size)]
+)
+def test_gre_in_udp_to_an_outside_host_has_a_right_checksum_over_ipv6(path, make, size):
     cluster = Cluster(path, underlay=1)
-    cluster.publish(pod(7, "b"), forwarding="GREInUDP")
+    cluster.publish(Backend(id=9, addresses=("2001:db8:1::77",), ports=(80, 80)), forwarding="GREInUDP")
 
     raw = cluster["a"].run(frame(make(size))).frame
 
@@ -77,8 +80,29 @@ def test_gre_in_udp_over_ipv6_has_a_right_checksum(path, make, size):
     )
 
 
-def test_gre_in_udp_carries_the_flows_entropy_in_an_ephemeral_source_port(cluster):
-    cluster.publish(pod(7, "b"), forwarding="GREInUDP")
+@pytest.mark.parametrize("underlay", [0, 1], ids=["over IPv4", "over IPv6"])
+@pytest.mark.parametrize(
+    ("forwarding", "carried", "in_udp"),
+    [
+        *(("Auto", carried, "UDP" in carried) for carried in ("GRE UDP", "GRE", "UDP")),
+        *(("GRE", carried, "GRE" not in carried) for carried in ("GRE UDP", "GRE", "UDP")),
+        ("GREInUDP", "GRE", True),
+    ],
+)
+def test_the_tunnel_is_of_a_kind_that_the_network_carries(path, underlay, forwarding, carried, in_udp):
+    cluster = Cluster(path, underlay=underlay)
+    cluster.publish(pod(7, "b"), forwarding=forwarding)
+    nodes = cluster["a"].services.nodes
+    nodes.fit_to_path(nodes.peers["b"], None, carries_gre="GRE" in carried, carries_udp="UDP" in carried)
+
+    sent = Ether(cluster["a"].run(frame(tcp())).frame).payload.payload
+
+    assert isinstance(sent, UDP if in_udp else GRE)
+    assert nodes.runs_in_udp(nodes.peers["b"], Forwarding(forwarding)) == in_udp
+
+
+def test_the_default_tunnel_carries_the_flows_entropy_in_an_ephemeral_source_port(cluster):
+    cluster.publish(pod(7, "b"))
 
     def source_port(port):
         return Ether(cluster["a"].run(frame(tcp(port=port))).frame)[UDP].sport
@@ -91,7 +115,7 @@ def test_gre_in_udp_carries_the_flows_entropy_in_an_ephemeral_source_port(cluste
 
 @only(GENERAL, EXPRESS)
 def test_an_unsegmented_run_gets_a_gre_checksum_that_is_right_once_the_run_is_summed(cluster):
-    cluster.publish(pod(7, "b"))
+    cluster.publish(pod(7, "b"), forwarding="GRE")
     cluster["a"].plane.settings["sees_offloads"] = True
     finished = IP(bytes(tcp() / (b"z" * 2000)))
     unfinished = finished.copy()
@@ -108,6 +132,7 @@ def test_an_unsegmented_run_gets_a_gre_checksum_that_is_right_once_the_run_is_su
 @pytest.mark.parametrize(
     ("forwarding", "wrap"),
     [
+        ("Auto", lambda outer, inner: outer / GRE() / inner),
         ("GRE", lambda outer, inner: outer / GRE() / inner),
         ("IPIP", lambda outer, inner: outer / inner),
         ("L2", lambda outer, inner: inner),
@@ -162,7 +187,7 @@ def test_the_outer_header_keeps_the_dscp_and_drops_ecn(cluster):
 
 @pytest.mark.parametrize("offset", [*range(38, 46), 58, 66], ids=lambda offset: f"byte {offset}")
 def test_a_tunnel_packet_with_another_key_token_or_flow_is_dropped_and_counted(cluster, offset):
-    cluster.publish(pod(7, "b"))
+    cluster.publish(pod(7, "b"), forwarding="GRE")
     forged = bytearray(cluster["a"].run(frame(tcp(flags="S"))).frame)
     forged[offset] ^= 1
 

@@ -41,7 +41,7 @@ def doctors_finding(node):
     return finding
 
 
-def test_gre_lands_on_one_queue_and_the_doctors_advice_spreads_it_over_all(guests, new_lab):
+def test_the_default_tunnel_uses_every_queue_that_the_cards_hash_allows(guests, new_lab):
     lab = new_lab(nodes=[node_in(*guests("6.12"), "igb"), Node])
     holder, ingress = lab.nodes
     holder.run("ethtool", "--set-channels", "eth0", "combined", QUEUES)
@@ -49,15 +49,9 @@ def test_gre_lands_on_one_queue_and_the_doctors_advice_spreads_it_over_all(guest
     assert modes(lab, holder) == {"eth0": "native"}
     lab.route_via(ingress)
 
-    assert shares_of_queues(lab, holder, service.vip)[0] > 0.85
-    assert "forwarding: GREInUDP" in doctors_finding(holder).advice
-
     # This driver starts by hashing UDP on its addresses alone.
-    service.spec["forwarding"] = "GREInUDP"
-    lab.sync()
     assert shares_of_queues(lab, holder, service.vip)[0] > 0.85
     finding = doctors_finding(holder)
-    assert finding.level == "warning"
 
     holder.run(*finding.advice.split("`")[1].split())
     for vip in service.vips:
@@ -67,3 +61,4 @@ def test_gre_lands_on_one_queue_and_the_doctors_advice_spreads_it_over_all(guest
     service.spec["forwarding"] = "GRE"
     lab.sync()
     assert shares_of_queues(lab, holder, service.vip)[0] > 0.85
+    assert "forwarding: Auto" in doctors_finding(holder).advice

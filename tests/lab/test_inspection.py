@@ -140,10 +140,13 @@ def test_doctor_tells_apart_what_the_network_does_to_the_tunnel(new_lab, capsys)
     assert set(commands.findings("warning")) == {(None, "pools")}
 
     with lab.router.firewall("forward", f"ip daddr {odd} meta l4proto gre drop"):
+        assert commands.findings() == {}
+        assert set(commands.findings("warning")) == {(None, "pools")}
+    with lab.router.firewall("forward", f"ip daddr {odd} meta l4proto {{ gre, udp }} drop"):
         found = commands.findings()
     assert set(found) == {(node.name, "tunnel") for node in lab.nodes}
-    assert found["node-1", "tunnel"]["message"] == "a GRE packet to node-2 gets no answer"
-    assert "GREInUDP" in found["node-1", "tunnel"]["advice"]
+    assert found["node-1", "tunnel"]["message"] == "neither a UDP nor a GRE packet to node-2 gets an answer"
+    assert "UDP port 4754" in found["node-1", "tunnel"]["advice"]
 
     with lab.router.firewall("forward", f"ip daddr {odd} ip length > 1337 drop"):
         assert "node-2 (1337 of 1500 bytes pass)" in commands.findings()["node-1", "mtu"]["message"]

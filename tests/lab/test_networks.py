@@ -1,9 +1,11 @@
 """The shapes that a node's network takes, and changes to it while traffic flows."""
 
+import socket
+
 import pytest
 from scapy.layers.inet import IP
 from scapy.layers.inet6 import IPv6
-from scapy.layers.l2 import GRE, Ether
+from scapy.layers.l2 import Ether
 
 from tests.lab.harness.checkup import assert_serves
 from tests.lab.harness.herd import Herd
@@ -100,7 +102,7 @@ def test_two_uplinks_and_the_rp_filter_that_they_need(new_lab):
     assert {each.interface for each in lab.report(node).attachments} == {"eth0", "eth1"}
     with tap(lab.router, "back-1") as frames:
         lab.client.spread(service.vip, 20)
-    assert any(GRE in frame and frame[GRE].proto == 0x0800 for frame in map(Ether, frames))
+    assert any(socket.inet_aton(service.vip) in frame for frame in frames)
     assert_serves(lab, service)
 
     node.sysctl({"net.ipv4.conf.all.rp_filter": 1})

@@ -75,10 +75,13 @@ def test_a_run_of_segments_that_are_each_too_big_is_answered(new_lab, family):
     assert connection.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) < 1400 - 32 - 40
 
 
-@pytest.mark.parametrize("forwarding", ["NAT", "GREInUDP", "GRE"])
-def test_a_network_that_drops_gre_serves_and_hands_flows_off(new_lab, forwarding):
+@pytest.mark.parametrize(
+    ("dropped", "forwarding"),
+    [*(("meta l4proto gre", each) for each in ("Auto", "NAT", "GRE")), ("udp dport 4754", "Auto")],
+)
+def test_a_network_that_drops_one_kind_of_tunnel_serves_and_hands_flows_off(new_lab, dropped, forwarding):
     lab = new_lab(nodes=2, routed=True)
-    with drop_between_nodes(lab, "meta l4proto gre"):
+    with drop_between_nodes(lab, dropped):
         service = serve(lab, forwarding=forwarding)
         with Herd(lab, service.vips, 60) as herd:
             # With NAT a flow lives at its ingress node.
@@ -87,10 +90,7 @@ def test_a_network_that_drops_gre_serves_and_hands_flows_off(new_lab, forwarding
             assert herd.broken() == []
         assert lab.client.spread(service.vip, 40).keys() == {pod.name for pod in service.pods}
         for report in map(lab.report, lab.nodes):
-            assert report.unreachable_nodes == ()
-            assert ["GRE does not reach" in each for each in report.warnings] == [True] * (
-                forwarding == "GRE"
-            )
+            assert (report.unreachable_nodes, report.warnings) == ((), ())
 
 
 def test_a_network_that_drops_the_udp_tunnel_is_named_although_gre_keeps_its_nodes_alive(new_lab):

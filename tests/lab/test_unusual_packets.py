@@ -17,7 +17,7 @@ from tests.lab.harness.servers import Answer, noise
 PATH_MTU_OPTIONS = [(socket.IPPROTO_IP, 10, 14), (socket.IPPROTO_IPV6, 23, 24)]
 MAY_FRAGMENT, DO_NOT_FRAGMENT = 0, 2
 HEADER_BYTES = [28, 48]
-TUNNEL_BYTES = 32
+TUNNEL_BYTES = 40
 
 
 @pytest.fixture

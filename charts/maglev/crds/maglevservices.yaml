@@ -309,10 +309,11 @@ spec:
                 maximum: 3600
                 minimum: 0
               forwarding:
-                description: How a packet reaches its backend's node.
+                description: How a packet reaches its backend's node. Defaults to Auto, which is GREInUDP to the
+                  nodes that it reaches, and otherwise GRE.
                 type: string
-                default: GRE
                 enum:
+                - Auto
                 - GRE
                 - GREInUDP
                 - IPIP
@@ -481,16 +482,18 @@ spec:
               rule: '!(self.algorithm in [''RoundRobin'', ''LeastConnections'', ''Random'']) || self.hashOn != ''ClientIP'''
             - message: L2 forwarding needs a hashing algorithm, because a frame cannot name the backend that was
                 chosen
-              rule: '!(self.algorithm in [''RoundRobin'', ''LeastConnections'', ''Random'']) || self.forwarding
-                != ''L2'''
-            - message: 'IPIP is for outside hosts only, because its header cannot name a pod: use GRE or GREInUDP'
-              rule: self.forwarding != 'IPIP' || self.backends.all(b, has(b.address))
+              rule: '!(self.algorithm in [''RoundRobin'', ''LeastConnections'', ''Random'']) || !(has(self.forwarding)
+                && self.forwarding == ''L2'')'
+            - message: 'IPIP is for outside hosts only, because its header cannot name a pod: use Auto'
+              rule: '!(has(self.forwarding) && self.forwarding == ''IPIP'') || self.backends.all(b, has(b.address))'
             - message: Direct delivery bypasses conntrack, which NAT forwarding needs
-              rule: self.forwarding != 'NAT' || !has(self.delivery) || self.delivery != 'Direct'
+              rule: '!(has(self.forwarding) && self.forwarding == ''NAT'') || !has(self.delivery) || self.delivery
+                != ''Direct'''
             - message: outside hosts receive packets unchanged, so servicePort must equal port unless forwarding
                 is NAT
-              rule: self.forwarding == 'NAT' || !has(self.ports) || !self.backends.exists(b, has(b.address)) ||
-                self.ports.all(p, !has(p.servicePort) || type(p.servicePort) == string || p.servicePort == p.port)
+              rule: (has(self.forwarding) && self.forwarding == 'NAT') || !has(self.ports) || !self.backends.exists(b,
+                has(b.address)) || self.ports.all(p, !has(p.servicePort) || type(p.servicePort) == string || p.servicePort
+                == p.port)
             - message: ipFamilies must include the family of every address
               rule: '!has(self.addresses) || !has(self.ipFamilies) || size(self.ipFamilies) == 0 || self.addresses.all(a,
                 (a.contains('':'') ? ''IPv6'' : ''IPv4'') in self.ipFamilies)'
@@ -502,8 +505,8 @@ spec:
                 == 0)
             - message: quic needs the pod's own node to hold its flows, so it takes no NAT forwarding or outside
                 host
-              rule: '!has(self.ports) || self.ports.all(p, !has(p.quic)) || self.forwarding != ''NAT'' && self.backends.all(b,
-                has(b.service))'
+              rule: '!has(self.ports) || self.ports.all(p, !has(p.quic)) || !(has(self.forwarding) && self.forwarding
+                == ''NAT'') && self.backends.all(b, has(b.service))'
           status:
             description: What the operator last observed.
             type: object

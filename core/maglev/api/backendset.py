@@ -127,7 +127,7 @@ class BackendSet(WireModel):
     table_size: int = 65537
     hash_on: HashOn = HashOn.FLOW
     connection_tracking: Tracking = Tracking.JUST_ENOUGH
-    forwarding: Forwarding = Forwarding.GRE
+    forwarding: Forwarding = Forwarding.AUTO
     delivery: DeliveryMode | None = None
     external_traffic_policy: TrafficPolicy = TrafficPolicy.CLUSTER
     source_ranges: tuple[str, ...] = Field(
@@ -148,6 +148,7 @@ class BackendSet(WireModel):
 
     def as_spec(self) -> dict[str, Any]:
         """The form to publish. Backends leave out their defaults, so that thousands fit in one object."""
-        spec = self.model_dump(mode="json", exclude_none=True, exclude={"backends"})
-        listed = self.model_dump(mode="json", exclude_defaults=True, include={"backends"})
-        return spec | {"backends": listed.get("backends", [])}
+        # Agents of 0.1.0 do not know Auto, and take no `forwarding` for GRE.
+        brief = {"backends", "forwarding"}
+        spec = self.model_dump(mode="json", exclude_none=True, exclude=brief)
+        return spec | {"backends": []} | self.model_dump(mode="json", exclude_defaults=True, include=brief)

@@ -35,6 +35,7 @@ class Tracking(StrEnum):
 
 
 class Forwarding(StrEnum):
+    AUTO = "Auto"
     GRE = "GRE"
     GRE_IN_UDP = "GREInUDP"
     IPIP = "IPIP"

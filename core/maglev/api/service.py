@@ -47,7 +47,7 @@ _ALL_WEIGHTS = "set a weight on every entry or on none"
 _PORTS_NEEDED = "ports is required when no backend is a Service"
 _CLIENT_IP = "hashOn ClientIP needs a hashing algorithm: Maglev, RingHash, Rendezvous or AnchorHash"
 _L2 = "L2 forwarding needs a hashing algorithm, because a frame cannot name the backend that was chosen"
-_IPIP = "IPIP is for outside hosts only, because its header cannot name a pod: use GRE or GREInUDP"
+_IPIP = "IPIP is for outside hosts only, because its header cannot name a pod: use Auto"
 _DIRECT = "Direct delivery bypasses conntrack, which NAT forwarding needs"
 _OUTSIDE_PORT = (
     "outside hosts receive packets unchanged, so servicePort must equal port unless forwarding is NAT"
@@ -257,6 +257,10 @@ class RingSpec(SpecModel):
         return self
 
 
+def _forwards_by(mode: Forwarding) -> str:
+    return f"(has(self.forwarding) && self.forwarding == '{mode}')"
+
+
 class ServiceSpec(SpecModel):
     """The addresses and ports to serve, and the backends that serve them."""
 
@@ -267,11 +271,12 @@ class ServiceSpec(SpecModel):
                 _PORTS_NEEDED,
             ),
             (f"!({_PER_FLOW}) || self.hashOn != 'ClientIP'", _CLIENT_IP),
-            (f"!({_PER_FLOW}) || self.forwarding != 'L2'", _L2),
-            ("self.forwarding != 'IPIP' || self.backends.all(b, has(b.address))", _IPIP),
-            ("self.forwarding != 'NAT' || !has(self.delivery) || self.delivery != 'Direct'", _DIRECT),
+            (f"!({_PER_FLOW}) || !{_forwards_by(Forwarding.L2)}", _L2),
+            (f"!{_forwards_by(Forwarding.IPIP)} || self.backends.all(b, has(b.address))", _IPIP),
+            (f"!{_forwards_by(Forwarding.NAT)} || !has(self.delivery) || self.delivery != 'Direct'", _DIRECT),
             (
-                "self.forwarding == 'NAT' || !has(self.ports) || !self.backends.exists(b, has(b.address))"
+                f"{_forwards_by(Forwarding.NAT)} || !has(self.ports)"
+                " || !self.backends.exists(b, has(b.address))"
                 " || self.ports.all(p, !has(p.servicePort) || type(p.servicePort) == string"
                 " || p.servicePort == p.port)",
                 _OUTSIDE_PORT,
@@ -293,7 +298,7 @@ class ServiceSpec(SpecModel):
             ),
             (
                 "!has(self.ports) || self.ports.all(p, !has(p.quic))"
-                " || self.forwarding != 'NAT' && self.backends.all(b, has(b.service))",
+                f" || !{_forwards_by(Forwarding.NAT)} && self.backends.all(b, has(b.service))",
                 _QUIC_HOLDER,
             ),
         )
@@ -377,8 +382,10 @@ class ServiceSpec(SpecModel):
         description="The least time that a new backend stays Warming, unless its entry has no active"
         " backend.",
     )
-    forwarding: Forwarding = Field(
-        default=Forwarding.GRE, description="How a packet reaches its backend's node."
+    forwarding: Forwarding | None = Field(
+        default=None,
+        description="How a packet reaches its backend's node. Defaults to Auto, which is GREInUDP to the"
+        " nodes that it reaches, and otherwise GRE.",
     )
     delivery: DeliveryMode | None = Field(
         default=None,

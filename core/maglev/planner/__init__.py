@@ -13,7 +13,7 @@ from maglev.api.backendset import (
     Port,
     RingSize,
 )
-from maglev.api.options import DeliveryMode, LoadSignal
+from maglev.api.options import DeliveryMode, Forwarding, LoadSignal
 from maglev.api.service import BalanceBySpec, ServiceSpec
 from maglev.base.addresses import family_of
 from maglev.planner import checks
@@ -91,7 +91,7 @@ def plan_backend_set(
         ring_hash=RingSize(min_size=spec.ring_hash.min_size, max_size=spec.ring_hash.max_size),
         hash_on=spec.hash_on,
         connection_tracking=spec.connection_tracking,
-        forwarding=spec.forwarding,
+        forwarding=spec.forwarding or Forwarding.AUTO,
         delivery=spec.delivery if spec.delivery is DeliveryMode.DIRECT else None,
         external_traffic_policy=spec.external_traffic_policy,
         source_ranges=SourceLists.of(spec).admitted,

@@ -186,6 +186,7 @@ class Checkup(WireModel):
     interfaces: tuple[Interface, ...] = ()
     # Empty while the programs are not attached, since they are what hears the answers.
     paths: tuple[Path, ...] = ()
+    # Whether a service has that as its `forwarding`.
     uses_gre: bool = False
     uses_gre_in_udp: bool = False
     # The filled fraction of each flow table.

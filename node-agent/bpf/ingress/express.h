@@ -14,7 +14,8 @@
 #define IN_GRE_IN_UDP (-3)
 #define FOR_THIS_NODE (-4)
 
-#define EXPRESS_OPTIONS (FRONTEND_SETTLED | FRONTEND_TRACKS_ALL | FRONTEND_HASHES_CLIENT | FRONTEND_FILTERS_SOURCES)
+#define EXPRESS_OPTIONS \
+	(FRONTEND_SETTLED | FRONTEND_PREFERS_UDP | FRONTEND_TRACKS_ALL | FRONTEND_HASHES_CLIENT | FRONTEND_FILTERS_SOURCES)
 
 INLINE int send_express(struct xdp_md *xdp, const struct packet *packet, const struct node *node, enum forwarding forwarding,
 			bool over_ipv6)
@@ -79,12 +80,12 @@ INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 		return changes_flow_state(&packet) ? NOT_EXPRESS : FOR_THIS_NODE;
 
 	struct node *node = element(&nodes, packet.node);
-	if (unlikely(!node || (node->flags & ~(NODE_ON_LINK | NODE_BEYOND_GRE)) != (NODE_PRESENT | NODE_ROUTABLE) || node->down ||
-		     !arrived_on(xdp, node->interface)))
+	if (unlikely(!node || (node->flags & ~(NODE_ON_LINK | NODE_BEYOND_GRE | NODE_TAKES_UDP)) != (NODE_PRESENT | NODE_ROUTABLE) ||
+		     node->down || !arrived_on(xdp, node->interface)))
 		return NOT_EXPRESS;
-	// Over IPv6, UDP needs a checksum, which the general path makes.
-	if (unlikely(frontend->forwarding == FORWARDING_GRE_IN_UDP || node->flags & NODE_BEYOND_GRE))
-		return is_ipv4(&node->address) ? send_express(xdp, &packet, node, FORWARDING_GRE_IN_UDP, false) : NOT_EXPRESS;
+	if (likely(runs_in_udp(frontend, node)))
+		return likely(is_ipv4(&node->address)) ? send_express(xdp, &packet, node, FORWARDING_GRE_IN_UDP, false) :
+							 send_express(xdp, &packet, node, FORWARDING_GRE_IN_UDP, true);
 	return likely(is_ipv4(&node->address)) ? send_express(xdp, &packet, node, FORWARDING_GRE, false) :
 						 send_express(xdp, &packet, node, FORWARDING_GRE, true);
 }

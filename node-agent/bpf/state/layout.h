@@ -159,6 +159,8 @@ enum frontend_flag {
 	FRONTEND_TAKES_NO_NEW_FLOWS = 8,
 	// Every node has this table and has claimed its flows under it.
 	FRONTEND_SETTLED = 16,
+	// Its tunnel runs in UDP to each node that takes that.
+	FRONTEND_PREFERS_UDP = 32,
 	// It takes no new flows only because of a migration. See control/pause.h.
 	FRONTEND_PAUSED = 128,
 };
@@ -217,7 +219,15 @@ struct port_block {
 	__be16 port;
 };
 
-enum node_flag { NODE_PRESENT = 1, NODE_ROUTABLE = 2, NODE_ON_LINK = 4, NODE_OUTSIDE = 8, NODE_BEYOND_GRE = 16 };
+enum node_flag {
+	NODE_PRESENT = 1,
+	NODE_ROUTABLE = 2,
+	NODE_ON_LINK = 4,
+	NODE_OUTSIDE = 8,
+	// What the probes have found on the way there.
+	NODE_BEYOND_GRE = 16,
+	NODE_TAKES_UDP = 32,
+};
 
 enum liveness {
 	LIVENESS_UP,

@@ -82,8 +82,5 @@ SEPARATE int handle_probe(context *hook, const struct packet *packet, __u32 fiel
 	if (!udp)
 		return DROP_MALFORMED;
 	udp->checksum = 0;
-	__u32 length = net16(udp->length);
-	__u64 sum = sum_of_pseudo_header(&packet->flow.server, &packet->flow.client, IPPROTO_UDP, length);
-	store_checksum(hook, packet->transport + offsetof(struct udp, checksum), sum + sum_of_bytes(hook, packet->transport, length));
 	return REPLY_PROBE;
 }

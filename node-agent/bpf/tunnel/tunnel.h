@@ -104,6 +104,12 @@ INLINE __u32 length_on_the_wire(context *hook, const struct packet *packet)
 	return packet->transport - packet->network + (packet->tcp_header_length ?: sizeof(struct udp)) + segment_size_of(hook);
 }
 
+INLINE bool runs_in_udp(const struct frontend *frontend, const struct node *node)
+{
+	return likely(frontend->flags & FRONTEND_PREFERS_UDP && node->flags & NODE_TAKES_UDP) ||
+	       frontend->forwarding == FORWARDING_GRE_IN_UDP || node->flags & NODE_BEYOND_GRE;
+}
+
 // Between nodes, a bare frame serves only for a packet that was just balanced. It cannot cross a router, or say why it
 // was sent.
 SEPARATE int forwarding_to(const struct frontend *frontend, const struct packet *packet)
@@ -113,9 +119,9 @@ SEPARATE int forwarding_to(const struct frontend *frontend, const struct packet 
 		return FORWARDING_GRE;
 	bool as_bare_frame = frontend->forwarding == FORWARDING_L2 && node->flags & NODE_ON_LINK && !packet->purpose &&
 			     !packet->question && packet->hops <= 1 && !packet->fragment;
-	if (node->flags & NODE_OUTSIDE || frontend->forwarding == FORWARDING_GRE_IN_UDP || as_bare_frame)
+	if (node->flags & NODE_OUTSIDE || as_bare_frame)
 		return frontend->forwarding;
-	return node->flags & NODE_BEYOND_GRE ? FORWARDING_GRE_IN_UDP : FORWARDING_GRE;
+	return runs_in_udp(frontend, node) ? FORWARDING_GRE_IN_UDP : FORWARDING_GRE;
 }
 
 // Sends the packet to `packet->node`, in any mode. It may still be in the tunnel that it came by.
@@ -162,8 +168,8 @@ SEPARATE int send_to_node(context *hook, const struct frontend *frontend, struct
 	__u32 after_ip = link_length + (wrapping.over_ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4));
 	if (wrapping.summed) {
 		store_checksum(hook, after_ip + sizeof(struct gre), sum_to_end(hook, packet, after_ip, unfinished));
-	} else if (wrapping.over_ipv6 && wrapping.forwarding == FORWARDING_GRE_IN_UDP && !segment_size_of(hook)) {
-		// IPv6 wants a checksum. A run's segments would all get the same, so they go with none (RFC 6935).
+	} else if (wrapping.over_ipv6 && wrapping.forwarding == FORWARDING_GRE_IN_UDP && wrapping.outside && !segment_size_of(hook)) {
+		// Only nodes do without a checksum over IPv6 (RFC 8086, 6.2). A run's segments would all get the same.
 		__u32 length = packet->network + packet->length - after_ip;
 		__u64 sum = sum_of_pseudo_header(&node->source, &node->address, IPPROTO_UDP, length);
 		store_checksum(hook, after_ip + offsetof(struct udp, checksum), sum + sum_to_end(hook, packet, after_ip, unfinished));

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from maglev.api.options import Forwarding
 from maglev.base.addresses import is_ipv6
 from maglev.protocol.roster import Roster
 from maglev_agent.bpf import layout
@@ -17,7 +18,7 @@ from maglev_agent.desired.wanted import NextHop, Uplink
 NO_NODE = C.NODES - 1
 # Kept for one-off probes, such as the doctor's.
 SPARE_NODE = C.NODES - 2
-# GRE with its key and token, and UDP, which counts always so that a service can change to GREInUDP.
+# GRE with its key and token, and UDP, which counts always so that a tunnel can change to it.
 _TUNNEL_BYTES = 12 + 8
 _LARGEST_MTU = 0xFFFF
 
@@ -133,7 +134,9 @@ class Nodes:
                 raise NoRoomError(f"there are more than {SPARE_NODE - 1} nodes and outside hosts")
             self._last_given = int(free[np.searchsorted(free, self._last_given, side="right") % len(free)])
             self.records[self._last_given] = layout.record(layout.NODE, address=pack_address(address))
-            self.records["flags"][self._last_given] = C.NODE_PRESENT | (C.NODE_OUTSIDE if outside else 0)
+            # Most networks carry UDP, so that is presumed until the way has been measured.
+            kind = C.NODE_OUTSIDE if outside else C.NODE_TAKES_UDP
+            self.records["flags"][self._last_given] = C.NODE_PRESENT | kind
             self._numbers[address, outside] = self._last_given
         return self._numbers[address, outside]
 
@@ -164,13 +167,16 @@ class Nodes:
         mtus = self.records["mtu"][[peer.number for peer in self.peers.values()]]
         return int(mtus[mtus != 0].min()) if mtus.any() else None
 
-    def is_beyond_gre(self, peer: Peer) -> bool:
-        return bool(self.records["flags"][peer.number] & C.NODE_BEYOND_GRE)
+    def runs_in_udp(self, peer: Peer, mode: Forwarding) -> bool:
+        """bpf/tunnel/tunnel.h decides the same."""
+        reasons = C.NODE_BEYOND_GRE | (0 if mode is Forwarding.GRE else C.NODE_TAKES_UDP)
+        return mode is Forwarding.GRE_IN_UDP or bool(self.records["flags"][peer.number] & reasons)
 
-    def fit_to_path(self, peer: Peer, mtu: int | None, *, carries_gre: bool) -> None:
+    def fit_to_path(self, peer: Peer, mtu: int | None, *, carries_gre: bool, carries_udp: bool) -> None:
         """`mtu` is None if the way takes all that the link does."""
         node = self.records[peer.number]
-        node["flags"] = int(node["flags"]) & ~C.NODE_BEYOND_GRE | (0 if carries_gre else C.NODE_BEYOND_GRE)
+        found = C.NODE_BEYOND_GRE * (not carries_gre) | C.NODE_TAKES_UDP * carries_udp
+        node["flags"] = int(node["flags"]) & ~(C.NODE_BEYOND_GRE | C.NODE_TAKES_UDP) | found
         self._path_mtus[peer.number] = mtu or _LARGEST_MTU
         if node["mtu"] != self._mtu_of(peer.number):
             node["mtu"] = self._mtu_of(peer.number)

@@ -62,7 +62,7 @@ class PathProber:
             mtu=mtu,
             gre=gre,
             gre_in_udp=in_udp,
-            largest=await self._largest(peer, mailbox, mtu, in_udp=not gre) if gre or in_udp else None,
+            largest=await self._largest(peer, mailbox, mtu, in_udp=in_udp) if gre or in_udp else None,
         )
 
     async def _largest(self, peer: Peer, mailbox: int, mtu: int, *, in_udp: bool) -> int:

@@ -13,6 +13,7 @@ _QUESTION = struct.pack("!HHII", 0x3000, C.PROBE_ETHERTYPE, 0, 0)
 PROBE_BYTES = layout.PROBE.itemsize + layout.VIEW["own"].itemsize
 _MTU_DISCOVER = {socket.AF_INET: (socket.IPPROTO_IP, 10), socket.AF_INET6: (socket.IPPROTO_IPV6, 23)}
 _NEVER_FRAGMENT = 2
+_NO_CHECKSUM = {socket.AF_INET: (socket.SOL_SOCKET, 11), socket.AF_INET6: (socket.IPPROTO_UDP, 101)}
 
 
 class ProbeSender:
@@ -42,6 +43,9 @@ class ProbeSender:
             opened = socket.socket(family, *kind)
             opened.setblocking(False)
             opened.setsockopt(*_MTU_DISCOVER[family], _NEVER_FRAGMENT)
+            if in_udp:
+                # As in the tunnel, since a network may drop such datagrams alone.
+                opened.setsockopt(*_NO_CHECKSUM[family], 1)
             # Probes to a dead neighbour stay queued, and must not use up the room for the others.
             opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
             # Nothing is ever read from it.

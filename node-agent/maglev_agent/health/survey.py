@@ -11,7 +11,7 @@ from maglev.base.listing import first_few
 from maglev.base.waiting import until_next_interval
 from maglev.protocol.inspection import Path
 from maglev_agent.dataplane.nodes import Nodes, Peer
-from maglev_agent.health.paths import PathProber
+from maglev_agent.health.paths import PEERS_AT_ONCE, PathProber
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +26,6 @@ _MOST_NAMED = 3
 class _Measurement(NamedTuple):
     path: Path
     at: float
-
-
-def needs_gre(modes: set[Forwarding]) -> bool:
-    """Every other mode needs it between nodes, if only to hand flows off."""
-    return bool(modes - {Forwarding.GRE_IN_UDP, Forwarding.NAT})
 
 
 class PathSurvey:
@@ -54,13 +49,6 @@ class PathSurvey:
                 f"the way to {_names(narrow)} has an MTU of {size}, less than the link's, so the tunnel is "
                 f"kept to that: give every switch and node the same MTU, or set agent.tunnelMTU to {size}"
             )
-        if needs_gre(self._modes()) and (
-            no_gre := [path for path in paths if path.gre_in_udp and not path.gre]
-        ):
-            yield (
-                f"GRE does not reach {_names(no_gre)}, so the tunnel runs in UDP: "
-                "allow IP protocol 47 between the nodes, or set `forwarding: GREInUDP`"
-            )
         no_udp = [path for path in paths if path.gre and not path.gre_in_udp]
         if Forwarding.GRE_IN_UDP in self._modes() and no_udp:
             yield f"GRE in UDP does not reach {_names(no_udp)}: allow UDP port 4754 between the nodes"
@@ -75,6 +63,9 @@ class PathSurvey:
                 return 0.0
             return last.at + (AGAIN_SECONDS if last.path.largest else 0.0)
 
+        # Until its first measurement, the tunnel to a node may be of a kind that does not reach it.
+        if unmeasured := [peer for peer in peers.values() if peer.name not in self._surveys]:
+            return unmeasured[:PEERS_AT_ONCE]
         now = time.monotonic()
         return [peer for peer in sorted(peers.values(), key=due)[:PEERS_PER_ROUND] if due(peer) <= now]
 
@@ -91,7 +82,8 @@ class PathSurvey:
             and self._nodes.peers.get(peer.name) == peer
             and path.mtu == self._nodes.link_mtu(peer)
         ):
-            self._nodes.fit_to_path(peer, path.largest if _is_narrow(path) else None, carries_gre=path.gre)
+            mtu = path.largest if _is_narrow(path) else None
+            self._nodes.fit_to_path(peer, mtu, carries_gre=path.gre, carries_udp=path.gre_in_udp)
 
 
 def _is_narrow(path: Path) -> bool:

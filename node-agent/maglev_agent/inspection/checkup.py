@@ -7,7 +7,6 @@ from maglev.base.addresses import is_ipv6
 from maglev.protocol.inspection import Checkup, Interface
 from maglev.protocol.report import ReportRequest
 from maglev_agent.desired.source import Source
-from maglev_agent.health.survey import needs_gre
 from maglev_agent.host import sysctls
 from maglev_agent.host.queues import cards_of
 from maglev_agent.inspection.inspected import Inspected
@@ -42,7 +41,7 @@ async def examine(reporter: Reporter, source: Source, node: Inspected | None, ag
         ),
         paths=paths,
         trials=await try_path(node, reporter.network.uplinks) if node and is_attached else (),
-        uses_gre=needs_gre(modes),
+        uses_gre=Forwarding.GRE in modes,
         uses_gre_in_udp=Forwarding.GRE_IN_UDP in modes,
         fill={
             name: each.entries / each.capacity

@@ -17,6 +17,7 @@ from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.services.figures import FrontendFigures, figures_of
 
 _FORWARDING = {
+    Forwarding.AUTO: C.FORWARDING_GRE,
     Forwarding.GRE: C.FORWARDING_GRE,
     Forwarding.GRE_IN_UDP: C.FORWARDING_GRE_IN_UDP,
     Forwarding.IPIP: C.FORWARDING_IPIP,
@@ -169,6 +170,7 @@ def _record_of(
     flags = {
         C.FRONTEND_TRACKS_ALL: tracks_all,
         C.FRONTEND_HASHES_CLIENT: spec.hash_on is HashOn.CLIENT_IP,
+        C.FRONTEND_PREFERS_UDP: spec.forwarding is not Forwarding.GRE,
         C.FRONTEND_FILTERS_SOURCES: bool(spec.source_ranges),
         C.FRONTEND_TAKES_NO_NEW_FLOWS: not frontend.table.takes_new_flows,
     }

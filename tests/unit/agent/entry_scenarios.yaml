@@ -7,7 +7,7 @@ a local backend is a target and a remote one is only in the table:
   expect:
     tables: {203.0.113.10 TCP/80: {1: [a, 0.5], 2: [b, 0.5]}}
     targets: [[203.0.113.10 TCP/80, 1, 10.0.0.1, 8080, local pod, open]]
-    record: {forwarding: FORWARDING_GRE, choice: CHOICE_HASH, flags: 0, idle_timeout: 60, end_port: 0}
+    record: {forwarding: FORWARDING_GRE, choice: CHOICE_HASH, flags: FRONTEND_PREFERS_UDP, idle_timeout: 60, end_port: 0}
     tracked: 0
 
 slots follow the weights:
@@ -38,7 +38,7 @@ with no active backend the slots stay and no flow may start:
   backends: {1: {node: b, state: Draining}}
   expect:
     tables: {203.0.113.10 TCP/80: {1: [b, 1]}}
-    record: {flags: FRONTEND_TAKES_NO_NEW_FLOWS}
+    record: {flags: FRONTEND_PREFERS_UDP + FRONTEND_TAKES_NO_NEW_FLOWS}
 
 a set with no backends still has its frontend:
   backends: {}
@@ -56,7 +56,7 @@ an outside host holds its own flows, so all flows are tracked:
   expect:
     tables: {203.0.113.10 TCP/80: {9: [10.0.0.9, 1]}}
     targets: []
-    record: {flags: FRONTEND_TRACKS_ALL}
+    record: {flags: FRONTEND_PREFERS_UDP + FRONTEND_TRACKS_ALL}
 
 with NAT this node holds the flows of every backend:
   set: {forwarding: NAT}
@@ -67,20 +67,20 @@ with NAT this node holds the flows of every backend:
       - [203.0.113.10 TCP/80, 1, 10.0.0.1, 8080, local pod, open]
       - [203.0.113.10 TCP/80, 2, 10.0.0.2, 8080, via b, open]
       - [203.0.113.10 TCP/80, 9, 10.0.0.9, 8080, via a, open]
-    record: {forwarding: FORWARDING_NAT, flags: 0}
+    record: {forwarding: FORWARDING_NAT, flags: FRONTEND_PREFERS_UDP}
 
 round robin has a rotation and tracks all flows:
   set: {algorithm: RoundRobin}
   backends: {1: {node: b, weight: 1}, 2: {node: c, weight: 2}}
   expect:
-    record: {choice: CHOICE_ROUND_ROBIN, flags: FRONTEND_TRACKS_ALL, rotation_length: 3}
+    record: {choice: CHOICE_ROUND_ROBIN, flags: FRONTEND_PREFERS_UDP + FRONTEND_TRACKS_ALL, rotation_length: 3}
     tracked: 1
 
 source ranges set the flag even if none is of the VIP's family:
   set: {sourceRanges: ["2001:db8::/32"]}
   backends: {1: {node: b}}
   expect:
-    record: {flags: FRONTEND_FILTERS_SOURCES}
+    record: {flags: FRONTEND_PREFERS_UDP + FRONTEND_FILTERS_SOURCES}
 
 a range of QUIC ports is one frontend:
   set:
@@ -89,7 +89,7 @@ a range of QUIC ports is one frontend:
   backends: {1: {node: b, ports: [4000]}}
   expect:
     tables: {203.0.113.10 UDP/4000: {1: [b, 1]}}
-    record: {end_port: 4999, quic_offset: 1, quic_length: 6, idle_timeout: 30, flags: FRONTEND_HASHES_CLIENT}
+    record: {end_port: 4999, quic_offset: 1, quic_length: 6, idle_timeout: 30, flags: FRONTEND_PREFERS_UDP + FRONTEND_HASHES_CLIENT}
 
 ports with the same backends share a table:
   set:

@@ -50,7 +50,10 @@ def describe_target(target):
 @pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCENARIOS)
 def test_scenario(scenario):
     expected = dict(scenario["expect"])
-    fields = {name: getattr(C, str(value), value) for name, value in expected.pop("record", {}).items()}
+    fields = {
+        name: value if isinstance(value, int) else sum(getattr(C, each) for each in value.split(" + "))
+        for name, value in expected.pop("record", {}).items()
+    }
 
     entries = entries_of("shop/web", set_of(scenario), NUMBERS)
 

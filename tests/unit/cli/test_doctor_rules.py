@@ -49,8 +49,7 @@ SMALL = {"mtu": 1400, "largest": 1400}
         ({"report": {"problems": ["no cure is given"]}}, "problem", "host", "no cure"),
         ({"report": {"sessions": [DOWN]}}, "problem", "bgp", "Bad peer AS"),
         ({"paths": {"b": {"mtu": None, "gre": False}}}, "problem", "neighbours", "ip neighbour"),
-        ({"paths": {"b": {"gre": False}}}, "problem", "tunnel", "GREInUDP"),
-        ({"paths": {"b": {"gre": False}}, "uses_gre": False}, "warning", "tunnel", "protocol 47"),
+        ({"paths": {"b": {"gre": False, "gre_in_udp": False}}}, "problem", "tunnel", "4754"),
         ({"paths": {"b": {"gre_in_udp": False}}, "uses_gre_in_udp": True}, "problem", "tunnel", "4754"),
         ({"paths": {"b": {"agent_port_open": False}}}, "problem", "claims", "9471"),
         ({"paths": {"b": {"largest": 1400}}}, "problem", "mtu", "b (1400 of 1500"),
@@ -67,28 +66,32 @@ def test_each_fault_gives_one_finding_with_advice(change, level, check, said):
 
 
 @pytest.mark.parametrize(
-    ("queues", "hashes_ports", "in_udp", "level", "advised"),
+    ("queues", "hashes_ports", "forwarding", "level", "advised"),
     [
-        (1, False, False, None, ()),
-        (8, True, False, "ok", ("GREInUDP",)),
-        (8, False, False, "ok", ("GREInUDP", "ethtool -N eno1 rx-flow-hash udp4 sdfn")),
-        (8, False, True, "warning", ("ethtool -N eno1 rx-flow-hash udp4 sdfn",)),
-        (8, True, True, "ok", ()),
-        (8, None, True, "ok", ()),
+        (1, False, "GRE", None, ()),
+        (8, True, "GRE", "ok", ("Auto",)),
+        (8, False, "GRE", "ok", ("Auto", "ethtool -N eno1 rx-flow-hash udp4 sdfn")),
+        (8, False, "GREInUDP", "warning", ("ethtool -N eno1 rx-flow-hash udp4 sdfn",)),
+        (8, False, "Auto", "ok", ("ethtool -N eno1 rx-flow-hash udp4 sdfn",)),
+        (8, True, "GREInUDP", "ok", ()),
+        (8, None, "Auto", "ok", ()),
     ],
 )
-def test_a_card_with_queues_gets_what_would_spread_the_tunnel(queues, hashes_ports, in_udp, level, advised):
+def test_a_card_with_queues_gets_what_would_spread_the_tunnel(
+    queues, hashes_ports, forwarding, level, advised
+):
     cards = [Card(name="eno1", queues=queues, hashes_udp_ports=hashes_ports)]
-    facts = checkup("a", cards=cards, uses_gre=not in_udp, uses_gre_in_udp=in_udp)
+    facts = checkup("a", cards=cards, uses_gre=forwarding == "GRE", uses_gre_in_udp=forwarding == "GREInUDP")
     found = [each for each in diagnose({"a": facts}, {}, "system") if each.check == "queues"]
     assert [each.level for each in found] == [level] * bool(level)
     advice = "".join(each.advice or "" for each in found)
-    cures = ("GREInUDP", "ethtool -N eno1 rx-flow-hash udp4 sdfn")
+    cures = ("Auto", "ethtool -N eno1 rx-flow-hash udp4 sdfn")
     assert tuple(cure for cure in cures if cure in advice) == advised
 
 
-def test_a_closed_udp_port_is_no_fault_while_nothing_uses_it():
-    assert faults(a={"paths": {"b": {"gre_in_udp": False}}}) == []
+@pytest.mark.parametrize("dropped", ["gre", "gre_in_udp"])
+def test_a_kind_of_tunnel_that_is_dropped_is_no_fault_while_the_other_serves(dropped):
+    assert faults(a={"paths": {"b": {dropped: False}}}) == []
 
 
 def test_the_network_is_not_blamed_for_a_node_without_the_program():

@@ -14,6 +14,7 @@ STALE_SECONDS = 60
 NEARLY_FULL = 0.8
 # The tables that refuse entries when full, with the chart value that sizes each. The others turn over.
 _TABLE_VALUES = {"tcp": "tcpFlows", "udp": "udpFlows", "tracking": "trackedFlows", "claims": "claims"}
+_ALLOW_UDP = "allow UDP port 4754 between all nodes, in both directions"
 _RP_FILTER = {0: "off", 1: "strict", 2: "loose"}
 
 
@@ -165,22 +166,14 @@ def _check_neighbours(paths: Sequence[Path]) -> Iterator[Finding]:
 
 def _check_tunnel(checkup: Checkup, paths: Sequence[Path]) -> Iterator[Finding]:
     faults = []
-    no_gre = [path.node for path in paths if not path.gre]
-    no_udp = [path.node for path in paths if not path.gre_in_udp]
-    if no_gre:
-        only_gre_fails = not set(no_gre) & set(no_udp)
-        other_way = ", or set `forwarding: GREInUDP`, which does pass" if only_gre_fails else ""
-        faults.append(
-            fault(
-                "tunnel",
-                f"a GRE packet to {first_few(no_gre)} gets no answer",
-                f"allow IP protocol 47 between all nodes, in both directions{other_way}",
-                Level.WARNING if only_gre_fails and not checkup.uses_gre else Level.PROBLEM,
-            )
-        )
+    if cut_off := [path.node for path in paths if not (path.gre or path.gre_in_udp)]:
+        message = f"neither a UDP nor a GRE packet to {first_few(cut_off)} gets an answer"
+        faults.append(fault("tunnel", message, _ALLOW_UDP))
+    no_udp = [path.node for path in paths if path.gre and not path.gre_in_udp]
     if no_udp and checkup.uses_gre_in_udp:
-        message = f"a GRE-in-UDP packet to {first_few(no_udp)} gets no answer"
-        faults.append(fault("tunnel", message, "allow UDP port 4754 between all nodes, in both directions"))
+        faults.append(
+            fault("tunnel", f"a GRE-in-UDP packet to {first_few(no_udp)} gets no answer", _ALLOW_UDP)
+        )
     if closed := [path.node for path in paths if not path.agent_port_open]:
         faults.append(
             fault(
@@ -191,8 +184,8 @@ def _check_tunnel(checkup: Checkup, paths: Sequence[Path]) -> Iterator[Finding]:
         )
     yield from faults
     if paths and not any(each.check == "tunnel" for each in faults):
-        kinds = "GRE packets" if no_udp else "GRE and GRE-in-UDP packets"
-        yield ok("tunnel", f"{kinds} came back from {first_few([path.node for path in paths])}")
+        only_gre = f", but only in GRE from {first_few(no_udp)}" if no_udp else ""
+        yield ok("tunnel", f"packets came back from {first_few([path.node for path in paths])}{only_gre}")
 
 
 def _check_trial(trial: Trial) -> Finding:
