@@ -69,7 +69,11 @@ class Agent:
             plane, services, network, firewall, self._attachments, self._note_targets
         )
 
-        handlers = {Topic.SUSPECT: self._hear_suspicion, Topic.FRAGMENT: self._take_fragment}
+        handlers = {
+            Topic.SUSPECT: self._hear_suspicion,
+            Topic.FRAGMENT: self._take_fragment,
+            Topic.LINKS: self._hear_links,
+        }
         datagrams = Datagrams(settings.agent_port, latest, handlers)
         self._probe_sender = ProbeSender(plane)
         self._liveness = Liveness(
@@ -87,7 +91,7 @@ class Agent:
         admissions = self.reconciler.programmer.admissions
         self._claimer = Claimer(plane, services, sweeper, self.transport, self._liveness, admissions)
 
-        self._announcer = Announcer(settings, latest, plane, services, network, self._liveness)
+        self._announcer = Announcer(settings, latest, plane, services, network, self._liveness, datagrams)
         self._service_reports = ServiceReports(
             services, self._claimer, health, self._handshakes, loads, self._direct
         )
@@ -166,6 +170,9 @@ class Agent:
 
     def _hear_suspicion(self, body: bytes) -> None:
         self._liveness.hear_suspicion(body)
+
+    def _hear_links(self, body: bytes) -> None:
+        self._announcer.hear_links(body)
 
     def _take_fragment(self, body: bytes) -> None:
         self._slow_path.take_relayed(body)

@@ -6,6 +6,8 @@ from contextlib import ExitStack
 
 import pytest
 
+from maglev.base.addresses import AddressRange
+from maglev_agent.host.client_links import Layer2Pools
 from maglev_agent.host.network import HostNetwork
 from tests.lab.harness.namespace import Namespace
 from tests.lab.harness.router import FORWARDING, Router
@@ -212,6 +214,39 @@ def test_only_a_default_route_that_the_node_would_use_makes_an_uplink(scene):
     scene.until(lambda: scene.uplinks() == {"eth0", "eth1"})
     scene.host.ip("rule delete from 10.244.0.9 table 7")
     scene.until(lambda: scene.uplinks() == {"eth0"})
+
+
+@pytest.mark.parametrize(
+    "pools",
+    [
+        Layer2Pools(ranges=frozenset([AddressRange.parse("fd00:20::50-fd00:20::60")])),
+        Layer2Pools(ranges=frozenset([AddressRange.parse("172.20.0.0/16")])),
+        Layer2Pools(interfaces=frozenset(["eth1"])),
+    ],
+    ids=["within", "around", "named"],
+)
+def test_a_layer2_pool_makes_an_uplink_that_stays_one_while_it_is_down(scene, pools):
+    scene.add_second_link()
+    network = scene.follow()
+    scene.background.call(lambda: network.want_layer2(pools))
+    scene.until(lambda: scene.uplinks() == {"eth0", "eth1"})
+
+    scene.host.ip("link set eth1 down")
+    scene.until(lambda: [link.down for link in network.client_links] == [False, True])
+    assert network.client_links[1].subnets == ("172.20.0.0/24", "fd00:20::/64")
+
+    scene.host.ip("link set eth1 up")
+    scene.background.call(lambda: network.want_layer2(Layer2Pools()))
+    scene.until(lambda: scene.uplinks() == {"eth0"})
+
+
+def test_a_layer2_pools_link_that_the_named_interfaces_leave_out_is_named(scene):
+    scene.add_second_link()
+    network = scene.follow(interfaces=("eth0",))
+    scene.background.call(lambda: network.want_layer2(Layer2Pools(interfaces=frozenset(["eth1"]))))
+    scene.until(lambda: network.settled)
+    (warning,) = scene.background.call(lambda: list(network.warnings([])))
+    assert (scene.uplinks(), "eth1" in warning) == ({"eth0"}, True)
 
 
 def test_a_vip_that_the_kernel_would_answer_arp_for_is_named(scene):

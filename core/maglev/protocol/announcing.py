@@ -1,6 +1,6 @@
 """Which nodes announce an address. Agents act on this, and the operator explains it in status."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from collections.abc import Set as AbstractSet
 
 import xxhash
@@ -9,10 +9,13 @@ from maglev.api.backendset import BackendSet, BackendState
 from maglev.api.options import TrafficPolicy
 from maglev.api.pool import AnnouncementType
 from maglev.base.addresses import AddressRange, family_of, is_ipv6, parse_address, parse_network
-from maglev.protocol.roster import BgpPeer, Roster, RosterNode, Rule, Withdrawal
+from maglev.protocol.roster import BgpPeer, ClientLink, Roster, RosterNode, Rule, Withdrawal
 
 # The nodes that an address may be announced from, by name. None stands for all.
 Origins = frozenset[str] | None
+# By the node's name.
+Links = Mapping[str, tuple[ClientLink, ...]]
+_Rank = tuple[bool, bool, bool, int, str]
 
 
 def origins_of(backend_set: BackendSet) -> dict[str, Origins]:
@@ -50,14 +53,20 @@ class Announcers:
     In each method, `down` names the nodes that the caller knows to be dead.
     """
 
-    def __init__(self, roster: Roster) -> None:
+    def __init__(self, roster: Roster, newer_links: Links | None = None) -> None:
         self.roster = roster
+        listed = {node.name: node.links for node in roster.nodes if node.links is not None}
+        # All agents must choose alike, so links count only once every working agent goes by them.
+        self.follows_links = bool(listed) and all(it.name in listed or it.impaired for it in roster.nodes)
+        self._links = {**listed, **(newer_links or {})}
         self._ranges = [
             ([AddressRange.parse(text) for text in entry.addresses], entry.rules)
             for entry in roster.announced
         ]
         self._rules: dict[str, tuple[Rule, ...]] = {}
         self._selected: dict[tuple[int, bool], dict[str, RosterNode]] = {}
+        self._subnets: dict[int, dict[str, AddressRange]] = {}
+        self._reaching: dict[tuple[int, frozenset[str]], Links] = {}
 
     def rules_for(self, address: str) -> tuple[Rule, ...]:
         if address not in self._rules:
@@ -93,6 +102,31 @@ class Announcers:
             }
         return self._selected[key]
 
+    def subnets_of(self, rule: Rule, address: str) -> frozenset[str]:
+        """Those that hold the address, of the links on which a layer 2 rule lets it be announced."""
+        if id(rule) not in self._subnets:
+            links = (link for each in self._allowed(rule, address).values() for link in each)
+            texts = {subnet for link in links for subnet in link.subnets}
+            self._subnets[id(rule)] = {text: AddressRange.parse(text) for text in texts}
+        parsed = parse_address(address)
+        return frozenset(text for text, span in self._subnets[id(rule)].items() if parsed in span)
+
+    def links_to_clients(self, rule: Rule, address: str) -> Links:
+        """The links in the address's subnet, up or down. If no node has one, it may be on any link."""
+        subnets = self.subnets_of(rule, address)
+        if (id(rule), subnets) not in self._reaching:
+            self._reaching[id(rule), subnets] = {
+                name: tuple(link for link in links if not subnets or not subnets.isdisjoint(link.subnets))
+                for name, links in self._allowed(rule, address).items()
+            }
+        return self._reaching[id(rule), subnets]
+
+    def _allowed(self, rule: Rule, address: str) -> Links:
+        return {
+            name: tuple(link for link in self._links.get(name, ()) if allows(rule, link.name, link.port))
+            for name in self.selected(rule, address)
+        }
+
     def routes_from(
         self, name: str, rule: Rule, address: str, origins: Origins, down: AbstractSet[str]
     ) -> bool:
@@ -102,20 +136,21 @@ class Announcers:
             return False
         return node.withdrawal is None or not any(
             other.withdrawal is None and other.ready and not other.impaired
-            for other in self._candidates(rule, address, origins, down)
+            for other in self.candidates(rule, address, origins, down)
         )
 
     def owner(self, address: str, origins: Origins, down: AbstractSet[str]) -> RosterNode | None:
         """The node that answers ARP and NDP. A node's coming or going moves only its own addresses."""
-        candidates = self._layer2_candidates(address, origins, down)
-        return min(candidates, key=lambda node: _rank(node, address), default=None)
+        best = min(self._ranked(address, origins, down), key=lambda each: each[0], default=None)
+        return best and best[1]
 
     def owns(self, node: RosterNode, address: str, origins: Origins, down: AbstractSet[str]) -> bool:
         """Whether `owner` would return this node. Faster, since it stops at the first better candidate."""
-        if not _may_announce(node, origins) or not self.layer2_rules(node, address):
-            return False
-        rank = _rank(node, address)
-        return all(rank <= _rank(other, address) for other in self._layer2_candidates(address, origins, down))
+        alone = frozenset([node.name])
+        own = [
+            rank for rank, _ in self._ranked(address, alone if origins is None else alone & origins, set())
+        ]
+        return bool(own) and all(min(own) <= rank for rank, _ in self._ranked(address, origins, down))
 
     def layer2_rules(self, node: RosterNode, address: str) -> list[Rule]:
         return [
@@ -124,14 +159,18 @@ class Announcers:
             if rule.type is AnnouncementType.L2 and node.name in self.selected(rule, address)
         ]
 
-    def _layer2_candidates(
+    def _ranked(
         self, address: str, origins: Origins, down: AbstractSet[str]
-    ) -> Iterable[RosterNode]:
+    ) -> Iterable[tuple[_Rank, RosterNode]]:
         for rule in self.rules_for(address):
             if rule.type is AnnouncementType.L2:
-                yield from self._candidates(rule, address, origins, down)
+                links = self.links_to_clients(rule, address) if self.follows_links else None
+                for node in self.candidates(rule, address, origins, down):
+                    are_down = [False] if links is None else [link.down for link in links[node.name]]
+                    if not all(are_down):
+                        yield _rank(node, address, lacks_a_link=any(are_down)), node
 
-    def _candidates(
+    def candidates(
         self, rule: Rule, address: str, origins: Origins, down: AbstractSet[str]
     ) -> Iterable[RosterNode]:
         selected = self.selected(rule, address)
@@ -150,18 +189,16 @@ def host_prefix(address: str) -> str:
     return f"{address}/{128 if is_ipv6(address) else 32}"
 
 
-def answers_on(rules: Sequence[Rule], uplink: str, bridge: str | None) -> bool:
-    """An uplink that is a bridge's port may be named by either."""
-    return any(
-        not rule.interfaces or uplink in rule.interfaces or bridge in rule.interfaces for rule in rules
-    )
+def allows(rule: Rule, *names: str | None) -> bool:
+    """Whether a layer 2 rule lets a link answer. A bridge and its way out may be named by either."""
+    return not rule.interfaces or any(name in rule.interfaces for name in names)
 
 
 def _may_announce(node: RosterNode, origins: Origins) -> bool:
     return node.withdrawal in (None, Withdrawal.CORDONED) and (origins is None or node.name in origins)
 
 
-def _rank(node: RosterNode, address: str) -> tuple[bool, bool, int, str]:
+def _rank(node: RosterNode, address: str, *, lacks_a_link: bool) -> _Rank:
     """The lowest rank owns the address. Never change it: agents of different versions must agree."""
     score = xxhash.xxh3_64_intdigest(f"{address} {node.name}".encode())
-    return node.impaired, node.withdrawal is not None, score, node.name
+    return node.impaired, lacks_a_link, node.withdrawal is not None, score, node.name

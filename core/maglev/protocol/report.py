@@ -5,6 +5,7 @@ from enum import StrEnum
 from maglev.api.status import BfdState, SessionState
 from maglev.base.addresses import Family
 from maglev.base.wire import WireModel
+from maglev.protocol.roster import ClientLink
 
 
 class Settlement(WireModel):
@@ -141,6 +142,7 @@ class NodeReport(WireModel):
     # Of its uplinks.
     macs: tuple[str, ...] = ()
     subnets: tuple[str, ...] = ()
+    links: tuple[ClientLink, ...] | None = None
     # The layer 2 addresses that it would announce but does not: each with the MAC of the host that has it, or
     # with None while it is asking.
     withheld: dict[str, str | None] = {}  # noqa: RUF012

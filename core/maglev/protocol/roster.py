@@ -25,6 +25,16 @@ class Withdrawal(StrEnum):
     SHUTTING_DOWN = "ShuttingDown"
 
 
+class ClientLink(WireModel):
+    """An uplink on which its node can answer for layer 2 addresses."""
+
+    name: str
+    # If it is a bridge, its way out, by which an announcement may name it too.
+    port: str | None = None
+    subnets: tuple[str, ...] = ()
+    down: bool = False
+
+
 class RosterNode(WireModel):
     name: str
     # The node's internal addresses. Tunnels use the first whose family the sender has too.
@@ -45,6 +55,8 @@ class RosterNode(WireModel):
     # The MACs of its uplinks, listed while some pool is announced on layer 2. An answer from one of these
     # comes from a node, so it is no sign that another host has the address.
     macs: tuple[str, ...] = ()
+    # Listed at the same times. None if its agent does not report them, and so chooses owners without them.
+    links: tuple[ClientLink, ...] | None = None
 
 
 class Rule(WireModel):

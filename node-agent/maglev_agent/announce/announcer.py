@@ -6,9 +6,10 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from maglev.base.waiting import until_next_interval, wait_at_most
-from maglev.protocol.announcing import Announcers
+from maglev.protocol.announcing import Announcers, Links
 from maglev.protocol.roster import Roster
 from maglev_agent.announce.layer2 import Layer2Responder
+from maglev_agent.announce.links import LinkNews
 from maglev_agent.announce.ownership import Layer2Ownership
 from maglev_agent.announce.reachability import Reachability
 from maglev_agent.announce.routes import orders_for
@@ -17,6 +18,7 @@ from maglev_agent.announce.speaker_link import SpeakerLink
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.desired.latest import Latest
 from maglev_agent.desired.wanted import Uplink
+from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.health.liveness import Liveness
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.services.registry import Services
@@ -49,7 +51,13 @@ class Announcer:
         services: Services,
         network: HostNetwork,
         liveness: Liveness,
+        datagrams: Datagrams,
     ) -> None:
+        def tell_all(body: bytes) -> None:
+            for peer in services.nodes.peers.values():
+                datagrams.send(peer, Topic.LINKS, body)
+
+        self.links = LinkNews(settings.node_name, network, tell_all)
         self._reachability = Reachability(services.nodes, liveness)
         self.layer2 = Layer2Ownership(
             Layer2Responder(plane), network, services.nodes, self._reachability.is_cut_off, self._note_check
@@ -60,6 +68,7 @@ class Announcer:
         self._network = network
         self._served = Served(services)
         self._announcers = Announcers(Roster())
+        self._newer_links: Links = {}
         # None until the first decision.
         self._basis: _Basis | None = None
         # The addresses whose conflict check has a new result.
@@ -71,6 +80,10 @@ class Announcer:
         """`key` names the service that changed. It is None for any other change."""
         if key is not None:
             self._served.note_change(key)
+        self._changed.set()
+
+    def hear_links(self, body: bytes) -> None:
+        self.links.hear(body)
         self._changed.set()
 
     def _note_check(self, address: str) -> None:
@@ -114,8 +127,11 @@ class Announcer:
     def _catch_up(self, may_announce: bool) -> None:
         """Decides again for the addresses that a change touches."""
         self._changed.clear()
-        if (roster := self._latest.wanted.roster) is not self._announcers.roster:
-            self._announcers = Announcers(roster)
+        roster = self._latest.wanted.roster
+        self.links.tell(roster)
+        newer_links = self.links.newer_than(roster)
+        if roster is not self._announcers.roster or newer_links != self._newer_links:
+            self._announcers, self._newer_links = Announcers(roster, newer_links), newer_links
             self.layer2.follow(roster)
         basis = _Basis(
             may_announce, self._announcers, self._network.uplinks, self._reachability.fingerprint()

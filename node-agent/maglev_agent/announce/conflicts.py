@@ -53,11 +53,11 @@ class AddressChecks:
 
     def follow(self, address: str, links: Set[Uplink], *, is_answered: bool) -> None:
         """`links` are those to check it on, if any. An address that is answered already is not checked."""
-        if address in self._checks and not links:
+        if address in self._checks and links.isdisjoint(self._links[address]):
             self._checks.pop(address).cancel()
             self.withheld.pop(address, None)
             del self._links[address]
-        elif address in self._checks:
+        if address in self._checks:
             self._links[address] = links
         elif links and not is_answered:
             self.withheld[address], self._links[address] = None, links

@@ -8,7 +8,7 @@ import socket
 import struct
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -61,6 +61,10 @@ class Layer2Responder:
         for is_added, verb in ((True, "answers"), (False, "no longer answers")):
             if changed[is_added]:
                 log.info("this node %s for %s", verb, ", ".join(sorted(changed[is_added])))
+
+    def answers(self, address: str, links: Iterable[Uplink]) -> bool:
+        """Whether it does on any of these links."""
+        return any(_key(address, link) in self._keys.get(address, ()) for link in links)
 
     def announce_again(self) -> None:
         self._next = {address: (0.0, 0, address) for address in self._links}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from maglev.api.pool import AnnouncementType
-from maglev.protocol.announcing import Announcers, Origins, answers_on
+from maglev.protocol.announcing import Announcers, Origins, allows
 from maglev.protocol.roster import Roster, RosterNode, Rule
 from maglev_agent.announce.conflicts import AddressChecks
 from maglev_agent.announce.layer2 import Layer2Responder
@@ -52,20 +52,27 @@ class Layer2Ownership:
             absent = down_or_unconfirmed if address in self.responder.addresses else missing.down
             owns = node and address in served and announcers.owns(node, address, served[address], absent)
             rules = announcers.layer2_rules(node, address) if node and owns else []
-            answers[address] = self._links_to_answer_on(address, rules)
+            names = self._names_of_links(address, rules, announcers, node.name if node else "")
+            answers[address] = self._links_to_answer_on(address, rules, names)
         self.responder.answer_for(answers)
         if (missing.down, missing.unreachable) != (self._missing.down, self._missing.unreachable):
             # A node that was cut off took every address for its own, and may have told the neighbours so.
             self.responder.announce_again()
         self._missing = missing
 
-    def _links_to_answer_on(self, address: str, rules: list[Rule]) -> frozenset[Uplink]:
+    def _names_of_links(self, address: str, rules: list[Rule], announcers: Announcers, node: str) -> set[str]:
+        if announcers.follows_links:
+            return {link.name for rule in rules for link in announcers.links_to_clients(rule, address)[node]}
+        return {
+            it.name for rule in rules for it in self._network.client_links if allows(rule, it.name, it.port)
+        }
+
+    def _links_to_answer_on(self, address: str, rules: list[Rule], names: set[str]) -> frozenset[Uplink]:
         """Empty while another host has the address, or may have."""
-        uplinks = (each for each in self._network.uplinks if not each.incidental)
-        links = frozenset(each for each in uplinks if answers_on(rules, each.name, each.bridge))
+        links = frozenset(each for each in self._network.uplinks if each.routed_name in names)
         is_checked = all(rule.check_addresses is not False for rule in rules)
         self.checks.follow(
-            address, links if is_checked else frozenset(), is_answered=address in self.responder.addresses
+            address, links if is_checked else frozenset(), is_answered=self.responder.answers(address, links)
         )
         return frozenset() if address in self.checks.withheld else links
 

@@ -98,7 +98,7 @@ class Attacher:
     def _attach_uplink(
         self, programs: Mapping[str, Program], uplink: Uplink, mode: str, has_turn: bool
     ) -> Attachment:
-        if uplink.incidental and mode == "native":
+        if (uplink.incidental or uplink.for_layer2) and mode == "native":
             mode = "auto"
         try:
             self._attach_tc(programs["maglev_egress"], uplink, "egress")
@@ -151,6 +151,8 @@ class Attacher:
 def _obstacle_to_xdp(uplink: Uplink, mode: str) -> str | None:
     if mode == "tc":
         return _ASKED_FOR
+    if uplink.is_guest:
+        return "it is a guest's tap, whose offloads XDP would break"
     if mode == "generic" and uplink.kind in _STACKED:
         return "generic XDP would lose the packets that the device below has merged"
     if uplink.carries_uplink:

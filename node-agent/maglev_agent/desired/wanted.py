@@ -66,6 +66,10 @@ class Uplink:
     ports: tuple[tuple[str, int], ...] = ()
     # True if it only shares a subnet with the node's address. Nothing is announced on it.
     incidental: bool = False
+    # True if nothing but a layer 2 pool makes it an uplink.
+    for_layer2: bool = False
+    # True for a virtual machine's tap on the bridge.
+    is_guest: bool = False
 
     @property
     def routed_name(self) -> str:

@@ -23,6 +23,7 @@ _BURST = 64
 class Topic(IntEnum):
     SUSPECT = 1
     FRAGMENT = 2
+    LINKS = 3
 
 
 class Datagrams:

@@ -10,12 +10,22 @@ from pyroute2 import AsyncIPRoute
 
 from maglev.base.addresses import is_ipv6
 from maglev.base.waiting import until_next_interval, wait_at_most
+from maglev.protocol.roster import ClientLink
 from maglev_agent.desired.wanted import NextHop, ReplyLink, Uplink
-from maglev_agent.host import sysctls, uplinks
+from maglev_agent.host import client_links, sysctls, uplinks
 from maglev_agent.host.events import Events, EventsLostError, Subject
 from maglev_agent.host.inventory import FAMILIES, Inventory
 from maglev_agent.host.neighbours import Neighbours
-from maglev_agent.host.netlink import NUD_FAILED, Address, Link, Message, NeighbourEntry, Netlink, Route
+from maglev_agent.host.netlink import (
+    NUD_FAILED,
+    Address,
+    Link,
+    Message,
+    Neighbour,
+    NeighbourEntry,
+    Netlink,
+    Route,
+)
 
 ROUND_SECONDS = 1.0
 # For what the kernel changes with no event that we follow, such as nexthop objects.
@@ -28,6 +38,7 @@ class HostNetwork:
     def __init__(self, interfaces: tuple[str, ...]) -> None:
         self.uplinks: tuple[Uplink, ...] = ()
         self.reply_links: tuple[ReplyLink, ...] = ()
+        self.client_links: tuple[ClientLink, ...] = ()
         self.next_hops: Mapping[str, NextHop] = {}
         # Changes whenever `named_by_rules` may give another answer.
         self.rule_sources: object = None
@@ -35,6 +46,7 @@ class HostNetwork:
         self.settled = False
 
         self._configured = interfaces
+        self._layer2 = client_links.Layer2Pools()
         self._own_addresses: frozenset[str] = frozenset()
         self._destinations: dict[str, IPv4Address | IPv6Address] = {}
 
@@ -44,6 +56,9 @@ class HostNetwork:
         # Links that hold an own address or a route of ours. Events of others, such as pods', are ignored.
         self._used_links: set[int] = set()
         self._incidental_links: set[int] = set()
+        self._layer2_links: set[int] = set()
+        # For the next hops on a bridge with guests, the port behind which each one is.
+        self._bridge_ports: dict[Neighbour, int | None] = {}
 
         self._wake = asyncio.Event()
         self._survey_due = 0.0
@@ -59,6 +74,14 @@ class HostNetwork:
             self._survey_due = 0.0
         self._own_addresses = own_addresses
         self._destinations = {text: self._destinations.get(text) or ip_address(text) for text in destinations}
+        self._unsettle()
+
+    def want_layer2(self, pools: client_links.Layer2Pools) -> None:
+        if pools != self._layer2:
+            self._layer2, self._links_changed = pools, True
+            self._unsettle()
+
+    def _unsettle(self) -> None:
         self.settled = False
         self._outdated = True
         self._wake.set()
@@ -69,9 +92,7 @@ class HostNetwork:
 
     def subnets(self) -> tuple[str, ...]:
         """Those that the uplinks are on."""
-        names, links = {uplink.routed_name for uplink in self.uplinks}, self._inventory.links
-        held = (each for each in self._inventory.addresses if each.subnet and each.link in links)
-        return tuple(sorted({str(each.subnet) for each in held if links[each.link].name in names}))
+        return tuple(sorted({subnet for link in self.client_links for subnet in link.subnets}))
 
     def warnings(self, layer2_vips: Container[str]) -> Iterator[str]:
         """Host settings that spoil some traffic, each with its cure."""
@@ -88,6 +109,10 @@ class HostNetwork:
                     f"{link.name} is in the node's subnet, so other nodes' packets may come by it: add it "
                     "to the agent's `interfaces` setting, or set net.ipv4.conf.all.arp_ignore=1"
                 )
+        for link in filter(None, map(links.get, self._layer2_links)) if self._configured else ():
+            if link.mac:
+                yield f"{link.name} has a layer 2 pool's clients: add it to the agent's `interfaces` setting"
+        yield from sysctls.find_warnings(self.uplinks) if self._destinations else ()
 
     def problems(self) -> list[str]:
         """Host settings that stop forwarding, each with its cure."""
@@ -102,9 +127,9 @@ class HostNetwork:
                 "no Ethernet interface holds this node's address or a default route: "
                 "name the uplinks in the agent's `interfaces` setting"
             )
-        links = self._inventory.links
+        links, working = self._inventory.links, {link.name for link in self.client_links if not link.down}
         problems += sysctls.find_problems(
-            [uplink for uplink in self.uplinks if not uplink.incidental],
+            [uplink for uplink in self.uplinks if uplink.routed_name in working and not uplink.is_guest],
             ipv4=any(not is_ipv6(address) for address in self._own_addresses),
             ipv6=any(is_ipv6(address) for address in self._own_addresses),
             default_route_links={
@@ -172,7 +197,8 @@ class HostNetwork:
         if link == known and not removed:
             return
         related = {link.index, link.vlan_parent, link.master, known and known.master}
-        if link.name in self._configured or not related.isdisjoint(self._used_links):
+        is_named = link.name in self._configured or link.name in self._layer2.interfaces
+        if is_named or not related.isdisjoint(self._used_links):
             self._survey_due = 0.0
         elif link.kind not in uplinks.POD_DEVICE_KINDS or self._is_on_a_subnet(link.index):
             self._links_changed = self._outdated = True
@@ -200,6 +226,9 @@ class HostNetwork:
         self._forget_routes([text for text, address in self._destinations.items() if address in prefix])
 
     def _note_neighbour(self, message: Message, removed: bool) -> None:
+        if message["family"] == socket.AF_BRIDGE and self._bridge_ports:
+            moved = NeighbourEntry.decode(message).mac
+            self._outdated |= any(self._neighbours.macs.get(each) == moved for each in self._bridge_ports)
         if message["ifindex"] not in self._used_links or message["family"] not in FAMILIES:
             return
         entry = NeighbourEntry.decode(message)
@@ -239,31 +268,54 @@ class HostNetwork:
         used |= {held.link for held in inventory.addresses if held.address in self._own_addresses}
         used |= {link.index for link in inventory.links.values() if link.name in self._configured}
         beside = uplinks.links_beside(self._own_addresses, inventory.links.values(), inventory.addresses)
+        layer2 = self._layer2.links(inventory, used)
+        # A link that is turned off loses its routes. It stays listed, so that layer 2 sees the loss.
+        kept = self._used_links - self._incidental_links if self._layer2 != client_links.Layer2Pools() else ()
+        was_used = map(inventory.links.get, kept)
+        down = {link.index for link in was_used if link and not uplinks.works(link, inventory.links.values())}
+        self._layer2_links = (layer2 | (down & self._layer2_links)) - used
+        used |= self._layer2_links | down
         self._incidental_links = beside - used
         self._used_links = used | self._incidental_links
         on_ethernet = {
             route.via for route in routes if (link := inventory.links.get(route.via.link)) and link.mac
         }
         await self._neighbours.follow(netlink, on_ethernet, reread=survey)
+        with_guests = {link.master for link in inventory.links.values() if link.kind == uplinks.TAP}
+        self._bridge_ports = {
+            neighbour: await netlink.bridge_port(neighbour.link, mac)
+            for neighbour, mac in list(self._neighbours.macs.items())
+            if neighbour.link in with_guests
+        }
 
     def _publish(self) -> bool:
         """Returns whether anything changed."""
         before = self._published()
         links, used = self._inventory.links.values(), self._used_links
+        down = {link.name for link in links if link.index in used and not uplinks.works(link, links)}
         devices = {
-            link.index: uplinks.uplink_for(link, links, used, incidental=link.index in self._incidental_links)
-            for link in links
+            link.index: uplinks.uplinks_for(
+                link,
+                links,
+                used,
+                incidental=link.index in self._incidental_links,
+                for_layer2=link.index in self._layer2_links,
+            )
+            # Whoever needs just any uplink takes the first.
+            for link in sorted(links, key=lambda each: each.name in down)
             if link.index in used
         }
         self.uplinks = tuple(
             device
-            for device in devices.values()
-            if device and (not self._configured or device.routed_name in self._configured)
+            for each in devices.values()
+            for device in each
+            if not self._configured or device.routed_name in self._configured
         )
+        self.client_links = client_links.describe(self.uplinks, self._inventory, down, self.client_links)
         self.next_hops = {
             destination: hop
             for destination, route in self._routes.items()
-            if route and (hop := self._next_hop(destination, route, devices.get(route.via.link)))
+            if route and (hop := self._next_hop(destination, route, devices.get(route.via.link, [])))
         }
         self.reply_links = uplinks.reply_links(links, self._inventory.addresses, self.uplinks)
         self.rule_sources = self._inventory.rule_sources
@@ -271,12 +323,22 @@ class HostNetwork:
         return before != self._published()
 
     def _published(self) -> object:
-        return self.uplinks, self.reply_links, self.next_hops, self.rule_sources, self.settled
+        return (
+            self.uplinks,
+            self.reply_links,
+            self.client_links,
+            self.next_hops,
+            self.rule_sources,
+            self.settled,
+        )
 
-    def _next_hop(self, destination: str, route: Route, device: Uplink | None) -> NextHop | None:
+    def _next_hop(self, destination: str, route: Route, devices: list[Uplink]) -> NextHop | None:
         destination_mac = self._neighbours.macs.get(route.via)
-        if device is None or destination_mac is None:
+        if not devices or destination_mac is None:
             return None
+        device = next(
+            (each for each in devices if each.index == self._bridge_ports.get(route.via)), devices[0]
+        )
         return NextHop(
             interface_index=device.index,
             source_mac=device.mac,

@@ -79,6 +79,8 @@ class Ruleset:
     guarded: frozenset[str]
     # As nft names them.
     protocols_with_ranges: tuple[str, ...]
+    # The name and MAC of each uplink that is a bridge with guests.
+    guest_bridges: frozenset[tuple[str, str]] = frozenset()
 
     def commands(self, elements: Iterable[Element] | None) -> list[str]:
         """Makes the table equal to this ruleset, but for its counter and its clients, in one transaction.
@@ -125,6 +127,8 @@ class Ruleset:
             ("postrouting", "nat", "postrouting", BEFORE_SRCNAT),
             ("output", "filter", "output", BEFORE_CONNTRACK),
         ]
+        if self.guest_bridges:
+            hooked.append(("passing", "filter", "prerouting", BEFORE_CONNTRACK))
         if self.masquerade:
             hooked += [
                 (f"{hook}_marks", "filter", hook, BEFORE_FILTERS) for hook in ("forward", "postrouting")
@@ -158,6 +162,7 @@ class Ruleset:
         # Every packet of the node meets these rules. A look into a set costs it 2%, and a comparison next to
         # nothing, so each set lies behind one.
         return [
+            *self._spare_bridged(),
             *(rule for prefix in self.vip_prefixes for rule in self._guard_vips(prefix)),
             *self._note_clients(),
             # Conntrack has room for one GRE flow between two addresses, which a pod's masqueraded one could
@@ -166,6 +171,22 @@ class Ruleset:
             *(_masquerade() if self.masquerade else ()),
             *self._keep_sources(),
         ]
+
+    def _spare_bridged(self) -> list[tuple[str, str]]:
+        """With br_netfilter, a guest's packets to another node come by here, but only some of the replies.
+
+        Conntrack would call the rest of such a connection invalid, and the forward chain would drop it.
+        """
+        rules = []
+        for bridge, mac in sorted(
+            each for each in self.guest_bridges if each[0] not in self.unquotable_links
+        ):
+            bridged = f'iifname "{bridge}" ether daddr != {mac}'
+            rules.append(("to_vips", f"{bridged} accept"))
+            rules += [
+                ("passing", f"{bridged} {ip} {end}addr @vips_{ip} notrack") for ip in IPS for end in "sd"
+            ]
+        return rules
 
     def _guard_vips(self, prefix: str) -> list[tuple[str, str]]:
         ip = _ip_of(prefix.partition("/")[0])

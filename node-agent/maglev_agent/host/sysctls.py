@@ -22,8 +22,7 @@ def find_problems(
     if not ipv4:
         return
     for uplink in uplinks:
-        # sysctl writes a slash for the dot in a VLAN device's name.
-        prefix = f"net.ipv4.conf.{uplink.routed_name.replace('.', '/')}"
+        prefix = _prefix(uplink.routed_name)
         if _read("ipv4", uplink.routed_name, "forwarding") == 0:
             yield (
                 f"IPv4 forwarding is off on {uplink.routed_name}, so no pod can be reached: "
@@ -31,11 +30,27 @@ def find_problems(
             )
         # A tunnelled packet keeps its client's address, and arrives on the link that faces other nodes.
         clients_are_elsewhere = bool(default_route_links) and uplink.routed_name not in default_route_links
-        if rp_filter_of(uplink.routed_name) == STRICT and clients_are_elsewhere:
+        if rp_filter_of(uplink.routed_name) == STRICT and clients_are_elsewhere and not uplink.for_layer2:
             yield (
                 f"strict rp_filter on {uplink.routed_name} drops the packets of clients that the default "
                 f"route reaches through another interface: set {prefix}.rp_filter=2"
             )
+
+
+def find_warnings(uplinks: Collection[Uplink]) -> Iterator[str]:
+    """For a node with peers. Only one pool's clients are lost, so the node goes on announcing."""
+    for_layer2 = sorted({uplink.routed_name for uplink in uplinks if uplink.for_layer2})
+    for name in sorted({it.routed_name for it in uplinks if not (it.for_layer2 or it.incidental)}):
+        if for_layer2 and rp_filter_of(name) == STRICT:
+            yield (
+                f"strict rp_filter on {name} drops what other nodes pass on from IPv4 clients on "
+                f"{' and '.join(for_layer2)}: set {_prefix(name)}.rp_filter=2"
+            )
+
+
+def _prefix(interface: str) -> str:
+    """sysctl writes a slash for the dot in a VLAN device's name."""
+    return f"net.ipv4.conf.{interface.replace('.', '/')}"
 
 
 def rp_filter_of(interface: str) -> int:

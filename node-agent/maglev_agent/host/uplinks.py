@@ -1,27 +1,30 @@
 """Sorts the node's links: those that get the balancer, those that only replies leave by, and pods' own."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from ipaddress import ip_address
 
 from maglev_agent.desired.wanted import ReplyLink, Uplink
-from maglev_agent.host.netlink import IFF_UP, Address, Link
+from maglev_agent.host.netlink import IFF_LOWER_UP, IFF_UP, Address, Link
 
 POD_DEVICE_KINDS = ("veth", "netkit")
 # What leaves by a port of one of these has left by it first.
 _MASTERS_OF_PORTS = ("bridge", "bond", "team")
+TAP = "tun"
+_WORKING = IFF_UP | IFF_LOWER_UP
 
 
-def uplink_for(
-    link: Link, links: Collection[Link], used: Collection[int], *, incidental: bool
-) -> Uplink | None:
-    """The device that carries our programs for a link that the kernel routes by."""
+def uplinks_for(
+    link: Link, links: Collection[Link], used: Collection[int], *, incidental: bool, for_layer2: bool
+) -> list[Uplink]:
+    """The devices that carry our programs for a link that the kernel routes by. Its way out comes first."""
     if link.mac is None:
-        return None
+        return []
     way_out = _way_out_of_bridge(link, links)
     device = way_out or link
     vlans = [other.index for other in links if other.vlan_parent in (link.index, device.index)]
     ports = (other for other in links if other.master == device.index and device.kind == "bond")
-    return Uplink(
+    uplink = Uplink(
         name=device.name,
         index=device.index,
         mac=link.mac,
@@ -32,7 +35,20 @@ def uplink_for(
         carries_uplink=any(vlan in used for vlan in vlans),
         ports=tuple((port.name, port.index) for port in ports),
         incidental=incidental,
+        for_layer2=for_layer2,
     )
+    taps = (tap for tap in links if way_out and tap.master == link.index and tap.kind == TAP)
+    return [uplink] + [
+        replace(uplink, name=tap.name, index=tap.index, kind=TAP, ports=(), is_guest=True)
+        for tap in taps
+        if tap != way_out
+    ]
+
+
+def works(link: Link, links: Collection[Link]) -> bool:
+    """A bridge keeps its carrier as long as a guest or a pod is on it, so its ways out are asked too."""
+    outward = _outward_ports(link, links) if link.kind == "bridge" else [link]
+    return link.state == _WORKING and any(port.state == _WORKING for port in outward)
 
 
 def pod_devices(links: Iterable[Link], addresses: Iterable[Address]) -> set[int]:
@@ -75,6 +91,12 @@ def _way_out_of_bridge(bridge: Link, links: Collection[Link]) -> Link | None:
     """
     if bridge.kind != "bridge" or bridge.filters_vlans:
         return None
-    ports = [link for link in links if link.master == bridge.index]
-    outward = [port for port in ports if port.kind != "veth"] or ports
+    outward = _outward_ports(bridge, links)
     return outward[0] if len(outward) == 1 else None
+
+
+def _outward_ports(bridge: Link, links: Collection[Link]) -> list[Link]:
+    """A tap leads to a guest, and a veth to a pod, unless the bridge has no likelier way out."""
+    ports = [link for link in links if link.master == bridge.index]
+    no_taps = [port for port in ports if port.kind != TAP]
+    return [port for port in no_taps if port.kind != "veth"] or no_taps or ports

@@ -48,6 +48,9 @@ class FirewallReconciler:
             serves_udp=Protocol.UDP in elements.protocols,
             udp_idle_seconds=max(self._services.udp_idle_seconds, default=1),
             guarded=frozenset(uplink.name for uplink in network.uplinks if not uplink.bridge),
+            guest_bridges=frozenset(
+                (uplink.routed_name, uplink.mac.hex(":")) for uplink in network.uplinks if uplink.is_guest
+            ),
             protocols_with_ranges=tuple(
                 each.lower() for each in Protocol if each in elements.range_protocols
             ),

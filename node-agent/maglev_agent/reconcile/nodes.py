@@ -8,6 +8,7 @@ from maglev.base.counting import recount
 from maglev.protocol.roster import Roster
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.desired.wanted import PublishedSet, Wanted
+from maglev_agent.host.client_links import Layer2Pools
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.services.registry import Services
 
@@ -31,6 +32,7 @@ class NodeReconciler:
         nodes.update(wanted.roster, self._outside_hosts)
         self._roster, self._routes = wanted.roster, None
         self._network.want(nodes.own_addresses, nodes.destinations)
+        self._network.want_layer2(Layer2Pools.of(wanted.roster, nodes.own_name))
         renumbered = {name for name, _ in before.nodes.items() ^ nodes.numbers.nodes.items()}
         return {
             key

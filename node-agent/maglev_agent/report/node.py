@@ -86,6 +86,7 @@ class LoadedReporter:
             state_version=self.usage.state_version,
             macs=tuple(sorted({uplink.mac.hex(":") for uplink in self.network.uplinks})),
             subnets=self.network.subnets(),
+            links=self.announcer.links.own(),
             withheld=self.announcer.withheld(),
             sessions=self.announcer.speaker.sessions(),
         )

@@ -79,6 +79,7 @@ class NodeState:
             report.key_ids,
             report.macs,
             report.subnets,
+            report.links,
         )
         error = self.silent and str(self.error)
         sessions = report and [(each.peer, each.state, each.families) for each in report.sessions]

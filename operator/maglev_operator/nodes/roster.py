@@ -101,7 +101,7 @@ class RosterKeeper:
                 keys,
                 answering,
                 isolated=node.name in isolated,
-                with_macs=has_layer2,
+                has_layer2=has_layer2,
             )
             for node in members
         )
@@ -163,7 +163,7 @@ class RosterKeeper:
         answering: set[str] | None,
         *,
         isolated: bool,
-        with_macs: bool,
+        has_layer2: bool,
     ) -> RosterNode:
         # A node that has lost its kubelet or the control plane holds its flows while anyone hears it.
         state = self._reports.nodes.get(node.name)
@@ -175,7 +175,7 @@ class RosterKeeper:
         withdrawal = announcements.withdrawal_of(
             node, ignore_exclude_label=self._settings.ignore_exclude_label
         )
-        macs = state.reading.report.macs if state and state.reading else published.macs if published else ()
+        said = state.reading.report if state and state.reading else published
         return RosterNode(
             name=node.name,
             addresses=node.addresses,
@@ -185,7 +185,9 @@ class RosterKeeper:
             impaired=announcements.is_impaired(state, published),
             agentless=node.name in self._agentless,
             isolated=isolated,
-            macs=macs if with_macs else (),
+            macs=said.macs if said and has_layer2 else (),
+            # A new node has none until it reports. With None, it would change every address's owner.
+            links=(said.links if said else ()) if has_layer2 else None,
         )
 
     async def _write(self, config_map: Object | None, roster: Roster) -> None:

@@ -7,7 +7,7 @@ from maglev.api.pool import AnnouncementType
 from maglev.api.status import Condition, ConditionType, SessionState
 from maglev.base.addresses import AddressRange, family_of
 from maglev.base.problems import Problem
-from maglev.protocol.announcing import Announcers, Origins, answers_on, origins_of
+from maglev.protocol.announcing import Announcers, Origins, allows, origins_of
 from maglev.protocol.report import SessionReport
 from maglev.protocol.roster import Rule, Withdrawal
 from maglev_operator.nodes.announcements import EXCLUDE_LABEL
@@ -60,13 +60,12 @@ class _Announcers:
     def _by_layer2(self) -> str | Problem:
         owner = self._announcers.owner(self._address, self._origins, self._down)
         if owner is None or owner.name not in self._reports:
-            return self._why_no_node([rule for rule in self._rules if rule.type is AnnouncementType.L2])
+            rules = [rule for rule in self._rules if rule.type is AnnouncementType.L2]
+            return self._why_no_link(rules) or self._why_no_node(rules)
         rules = self._announcers.layer2_rules(owner, self._address)
-        if not any(
-            answers_on(rules, it.interface, it.bridge) for it in self._reports[owner.name].attachments
-        ):
-            cure = "correct the announcement's `interfaces` or `nodeSelector`"
-            return Problem("NoInterface", f"none of its interfaces is an uplink of {owner.name}: {cure}")
+        uplinks = self._reports[owner.name].attachments
+        if not any(allows(rule, it.interface, it.bridge) for rule in rules for it in uplinks):
+            return _no_interface(owner.name)
         report = self._reports[owner.name]
         if mac := report.withheld.get(self._address):
             cure = "take the address out of its pool, or off that host"
@@ -76,6 +75,24 @@ class _Announcers:
         if report.subnets and not any(self._address in AddressRange.parse(each) for each in report.subnets):
             return f"by layer 2 from {owner.name}, outside its subnets: the router must have it on that link"
         return f"by layer 2 from {owner.name}"
+
+    def _why_no_link(self, rules: list[Rule]) -> Problem | None:
+        """For an address that some live node would own, if it had a link to the clients."""
+        announcers, address = self._announcers, self._address
+        able = {
+            node.name: announcers.links_to_clients(rule, address)[node.name]
+            for rule in rules
+            for node in announcers.candidates(rule, address, self._origins, self._down)
+        }
+        if not able or not announcers.follows_links:
+            return None
+        if down := sorted(f"{link.name} of {name}" for name, links in able.items() for link in links):
+            return Problem("NoLink", f"every link to its clients is down: mend {some(down)}")
+        if subnets := sorted({each for rule in rules for each in announcers.subnets_of(rule, address)}):
+            who = "live node" if self._origins is None else "node with one of its pods"
+            cure = f"give {some(sorted(able))} an address there"
+            return Problem("NoLink", f"no {who} has a link in its subnet, {some(subnets)}: {cure}")
+        return _no_interface(some(sorted(able)))
 
     def _by_bgp(self) -> str | Problem:
         rules = [rule for rule in self._rules if rule.type is AnnouncementType.BGP]
@@ -122,3 +139,8 @@ class _Announcers:
                 "NodesExcluded", f"every node that could announce is labelled {EXCLUDE_LABEL}: {cure}"
             )
         return Problem("NoLiveNode", "every node that could announce is down, shutting down or excluded")
+
+
+def _no_interface(nodes: str) -> Problem:
+    cure = "correct the announcement's `interfaces` or `nodeSelector`"
+    return Problem("NoInterface", f"none of its interfaces is an uplink of {nodes}: {cure}")
