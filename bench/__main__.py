@@ -6,6 +6,7 @@ import importlib
 BENCHMARKS = {
     "packets": ("bench.packets.main", "nanoseconds a packet in the BPF programs, beside Katran"),
     "path": ("bench.path", "HTTP through a whole lab, beside nftables DNAT"),
+    "datagrams": ("bench.datagrams", "large datagrams through a lab, beside those that fit the tunnel"),
     "tables": ("bench.tables", "building tables, beside a plain C loop"),
     "ranges": ("bench.ranges", "programming a range of ports, beside a single port"),
     "migration": ("bench.migration", "moving a million flows to a larger table"),

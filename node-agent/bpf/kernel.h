@@ -30,6 +30,8 @@
 #define TC_DROP 2
 // An skb's `pkt_type`.
 #define FOR_THIS_HOST 0
+// The index of every network namespace's loopback device.
+#define LOOPBACK 1
 
 #define HELPER(result, name, ...) \
 	static result (*const bpf_##name)(__VA_ARGS__) __attribute__((unused)) = (void *)BPF_FUNC_##name
@@ -43,6 +45,7 @@ HELPER(__u32, get_smp_processor_id, void);
 HELPER(__u32, get_prandom_u32, void);
 HELPER(long, tail_call, void *context, void *programs, __u32 index);
 HELPER(long, redirect, __u32 interface, __u64 flags);
+HELPER(long, clone_redirect, struct __sk_buff *skb, __u32 interface, __u64 flags);
 HELPER(long, ringbuf_output, void *ring, void *data, __u64 size, __u64 flags);
 HELPER(__u64, ringbuf_query, void *ring, __u64 what);
 HELPER(long, xdp_adjust_head, struct xdp_md *xdp, int delta);

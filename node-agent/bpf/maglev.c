@@ -9,7 +9,7 @@
 #include "ingress/express.h"
 #include "ingress/ingress.h"
 #include "state/conclude.h"
-#include "tunnel/relay.h"
+#include "tunnel/label.h"
 
 // Puts the types that no map mentions into the BTF, where the agent reads them.
 union exported {
@@ -43,7 +43,19 @@ union exported {
 	struct explanation explanation;
 	struct packing packing;
 	enum packed packed;
+	enum datagram_way datagram_way;
+	enum datagram_progress datagram_progress;
+	enum detour detour;
+	enum tc_program tc_program;
 } exported;
+
+INLINE int leave_by_another_way(struct xdp_md *xdp, const struct packet *packet)
+{
+	struct device *way_out = element(&devices, packet->redirect);
+	if (is_fed_in(interface_of(xdp)) || (way_out && way_out->is_native && !packet->detour))
+		return packet->redirect ? bpf_redirect(packet->redirect, 0) : XDP_TX;
+	return put_label(frame_of(xdp), packet) ? XDP_PASS : XDP_DROP;
+}
 
 SECTION("xdp") int maglev_xdp(struct xdp_md *xdp)
 {
@@ -59,18 +71,23 @@ SECTION("xdp") int maglev_xdp(struct xdp_md *xdp)
 		return XDP_PASS;
 	enum verdict verdict = verdict_of(outcome);
 	action = verdict == VERDICT_PASS ? XDP_PASS : verdict == VERDICT_SEND ? XDP_TX : XDP_DROP;
-	if (unlikely(packet->redirect) && action == XDP_TX)
-		action = leave_by_another_link(xdp, packet);
+	if (unlikely(packet->redirect || packet->detour) && action == XDP_TX)
+		action = leave_by_another_way(xdp, packet);
 	return conclude(xdp, &xdp_frags_hook, packet, outcome, action);
 }
 
 // Runs after maglev_xdp.
 SECTION("tc") int maglev_ingress(struct __sk_buff *skb)
 {
-	int action = relay(skb);
-	if (likely(action == TC_CONTINUE))
-		action = deliver_plain(skb);
-	return finish_delivery(skb, action);
+	relay_if_labelled(skb);
+	return finish_delivery(skb, deliver_plain(skb));
+}
+
+// It only reads, since the kernel copies a shared packet for a program that may write.
+SECTION("tc") int maglev_loopback(struct __sk_buff *skb)
+{
+	relay_if_labelled(skb);
+	return TC_CONTINUE;
 }
 
 SEPARATE int translate_any_reply(struct __sk_buff *skb, struct packet *packet, __u32 has_link_header)

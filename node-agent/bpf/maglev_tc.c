@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
 // The balancer for a link without native XDP. It does the work of both maglev_xdp and maglev_ingress.
+// The other programs here use the same code for tc.
 
 #define IN_TC
 
 #include "holder/translate.h"
 #include "ingress/ingress.h"
 #include "state/conclude.h"
+#include "tunnel/relay.h"
 
 // Whether the frame may be ours, or else UNBALANCED. If it may, its headers can now be read directly.
 SEPARATE int admit(struct __sk_buff *skb)
@@ -28,6 +30,15 @@ SEPARATE int deliver(struct __sk_buff *skb)
 	return deliver_plain(skb);
 }
 
+INLINE int send(struct __sk_buff *skb, const struct packet *packet)
+{
+	if (likely(!packet->detour) || is_fed_in(interface_of(skb)))
+		return bpf_redirect(packet->redirect ?: interface_of(skb), 0);
+	if (!put_label(frame_of(skb), packet))
+		return TC_DROP;
+	return packet->detour == DETOUR_TO_LOOPBACK ? bpf_redirect(LOOPBACK, 0) : TC_CONTINUE;
+}
+
 SECTION("tc") int maglev_tc(struct __sk_buff *skb)
 {
 	int admitted = admit(skb);
@@ -40,11 +51,16 @@ SECTION("tc") int maglev_tc(struct __sk_buff *skb)
 	if (outcome == PASS_NOT_OURS)
 		return unlikely(may_be_unbalanced(packet)) ? deliver_unbalanced(skb) : TC_CONTINUE;
 	enum verdict verdict = verdict_of(outcome);
-	int action = verdict == VERDICT_PASS ? TC_CONTINUE :
-		     verdict == VERDICT_SEND ? bpf_redirect(packet->redirect ?: interface_of(skb), 0) : TC_DROP;
+	int action = verdict == VERDICT_PASS ? TC_CONTINUE : verdict == VERDICT_SEND ? send(skb, packet) : TC_DROP;
 	// A capture does not come back here: it goes on to maglev_ingress.
 	action = conclude(skb, &tc_hook, packet, outcome, action);
-	if (action == TC_CONTINUE)
-		action = deliver(skb);
-	return finish_delivery(skb, action);
+	if (action != TC_CONTINUE)
+		return action;
+	relay_if_labelled(skb);
+	return finish_delivery(skb, deliver(skb));
+}
+
+SECTION("tc") int maglev_relay(struct __sk_buff *skb)
+{
+	return relay(skb);
 }

@@ -10,9 +10,9 @@ from scapy.layers.l2 import Ether
 from scapy.utils import checksum
 
 from maglev.api.backendset import Backend
+from maglev_agent.bpf.layout import C
 from maglev_agent.dataplane import plane
 from maglev_agent.offline import OfflineNode
-from maglev_agent.slowpath.inbox import Inbox
 from tests.dataplane.cluster import KEYS, Cluster, backend_set, pod
 from tests.dataplane.packets import CLIENTS, VIPS, answer, frame, ip, tcp, udp
 from tests.dataplane.paths import EXPRESS, GENERAL, TC_ACTIONS, XDP_DROP, XDP_TX
@@ -198,13 +198,11 @@ def test_checksums_cover_all_of_a_jumbo_frame(size):
     assert checksum(echo[22:54] + b"\0\x3a" + echo[18:20] + echo[54:]) == 0 and echo[54] == 129
 
 
-def test_a_jumbo_frame_that_does_not_fit_is_answered_or_given_whole_to_the_agent(size):
+def test_a_jumbo_frame_that_does_not_fit_is_answered_or_wrapped_whole_for_tc_to_cut(size):
     node, payload = jumbo_node(mtu=1500), bytes(range(250)) * (size // 250)
     refused = node.run(frame(udp(1, payload=payload)))
     assert (refused.outcome, len(Ether(refused.frame)[IPv6])) == ("reply_too_big", 1280)
 
-    inbox, given, datagram = Inbox(node.plane), [], udp(payload=payload, flags=0)
-    assert node.run(frame(datagram)).outcome == "agent_oversize"
-    inbox.drain(lambda _, data: given.append(data))
-    inbox.close()
-    assert given == [bytes(datagram)]
+    datagram = udp(payload=payload, flags=0)
+    wrapped = node.run(frame(datagram))
+    assert (wrapped.packet["detour"], wrapped.frame[66:]) == (C.DETOUR_TO_RELAY, bytes(datagram))

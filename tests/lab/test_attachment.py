@@ -148,7 +148,8 @@ def test_a_refusal_has_the_drivers_words_and_is_tried_again(new_lab):
 
 def detach(node, role):
     """As `bpftool link detach` does."""
-    (pin,) = node.path("/sys/fs/bpf/maglev/links").glob(f"*-{role}")
+    uplink = int(node.run("cat", "/sys/class/net/eth0/ifindex"))
+    pin = node.path(f"/sys/fs/bpf/maglev/links/{uplink}-{role}")
     BpfLink.open_pinned(pin).detach()
 
 

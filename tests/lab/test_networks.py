@@ -59,7 +59,7 @@ def test_jumbo_frames_carry_a_full_packet_with_no_slow_path(new_lab):
         for _ in range(10):
             assert lab.client.udp(vip).ask(noise(8000)).body == noise(8000)
     assert lab.metric("maglev_agent_packets_total", verdict="agent", reason="fragment") == 0
-    assert lab.packets("agent", "oversize") == lab.packets("reply", "too_big") == 0
+    assert lab.events("cut") == lab.packets("reply", "too_big") == 0
     assert_serves(lab, service)
 
 

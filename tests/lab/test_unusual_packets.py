@@ -46,6 +46,8 @@ def flow_with_options(client, address, port):
 def test_a_large_datagram_is_fragmented_each_way_and_arrives_whole(lab, tunnelled, family, ingress, size):
     lab.route_via(lab.nodes[ingress])
     flow = lab.client.udp(tunnelled.vips[family])
+    # While it looks for the pod's MAC, the kernel queues fewer fragments than the largest datagram has.
+    flow.ask()
     for _ in range(2):
         answer = flow.ask(noise(size))
         assert (answer.client, answer.body) == (lab.client.addresses[family], noise(size))

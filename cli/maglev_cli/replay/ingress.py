@@ -27,6 +27,7 @@ _KEYS = ClusterKeys(b"maglev replay: a key that is no secret")
 _SELF = RosterNode(name="(replay)", addresses=("198.19.255.254", "2001:2::fffe"))
 _STAND_INS = ip_address("198.18.0.1")
 _ETHERNET_BYTES = 14
+_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
 # The kernel's test runner gives a program one page, less its own bookkeeping.
 _LONGEST_FRAME = 3456
 
@@ -94,10 +95,14 @@ class Ingress:
             return PacketResult("pass", frames=[verdict.frame + frame[_LONGEST_FRAME:]])
         if len(frame) > _LONGEST_FRAME:
             return PacketResult("drop", "too_long_to_replay")
-        # The agent's part is played here, and its ring, which nobody reads, fills up.
-        if verdict.outcome not in ("agent_fragment", "agent_oversize", "drop_agent_away"):
+        # On a node, tc would cut a packet that is too long, and the pod would put fragments together.
+        is_whole = not verdict.packet["fragment"] or verdict.outcome == "drop_malformed"
+        if is_whole and not verdict.packet["detour"]:
             return self._result_of(verdict)
-        piece = Piece.read(frame[int(verdict.packet["network"]) :])
+        start = _ETHERNET_BYTES
+        while frame[start - 2 : start] in _VLAN_TYPES:
+            start += 4
+        piece = Piece.read(frame[start:])
         return self._gather(piece) if verdict.packet["fragment"] else self._refeed(piece)
 
     def _gather(self, piece: Piece) -> PacketResult:

@@ -14,7 +14,7 @@ INLINE bool belongs_to_a_flow(struct packet *packet)
 {
 	if (packet->kind != PACKET_FLOW && packet->kind != PACKET_ICMP_ERROR)
 		return false;
-	return likely(packet->fragment != FRAGMENT_LATER) || recall_ports(packet, false);
+	return likely(packet->fragment != FRAGMENT_LATER) || recall_ports(packet);
 }
 
 // dataplane/tables/targets.py adds the parts up.

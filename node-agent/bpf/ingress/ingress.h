@@ -2,7 +2,9 @@
 // The ingress node: decides whether a packet is ours, and balances it.
 #pragma once
 
+#include "holder/fragments.h"
 #include "holder/holder.h"
+#include "ingress/fragments.h"
 #include "ingress/neighbours.h"
 #include "ingress/tracking.h"
 #include "lookup/sources.h"
@@ -83,15 +85,14 @@ INLINE enum outcome handle_frame(context *hook, struct packet *packet)
 	parse_frame(hook, packet, ethertype);
 
 	bool of_flow = packet->kind == PACKET_FLOW || packet->kind == PACKET_ICMP_ERROR;
-	bool unsorted = of_flow && unlikely(packet->fragment) && !recall_ports(packet, true);
-	if (unsorted && packet->fragment == FRAGMENT_LATER)
-		return is_vip(&packet->flow.server) ? give_to_agent(hook, packet, AGENT_FRAGMENT) : PASS_NOT_OURS;
+	int next = of_flow && unlikely(packet->fragment) ? sort_fragment(hook, packet) : STEP_BALANCE;
+	if (unlikely(next != STEP_BALANCE))
+		return next;
 
-	int next;
 	bool in_tunnel = false;
 	struct frontend *frontend = of_flow ? find_frontend(&packet->flow) : NULL;
 	if (frontend) {
-		next = unsorted ? give_to_agent(hook, packet, AGENT_FRAGMENT) : balance(hook, frontend, packet);
+		next = balance(hook, frontend, packet);
 	} else if (may_be_tunnel(packet)) {
 		next = receive_tunnel(hook, packet);
 		if (next != STEP_HOLD)
@@ -109,5 +110,7 @@ INLINE enum outcome handle_frame(context *hook, struct packet *packet)
 		next = hold_or_hand_off(hook, frontend, packet);
 	if (next == STEP_SEND)
 		return send_to_node(hook, frontend, packet);
+	if (unlikely(packet->fragment) && next == PASS_DELIVERED)
+		next = admit_fragment(hook, packet);
 	return in_tunnel && unwrap(hook, packet) ? DROP_MALFORMED : next;
 }

@@ -6,6 +6,7 @@
 
 #define VLAN_TAG_BYTES 4
 #define HOP_LIMIT 64
+#define SMALLEST_IPV6_MTU 1280
 // ::ffff:0.0.0.0, as the low word of a struct address.
 #define IPV4_MAPPED 0xffff0000ULL
 
@@ -36,7 +37,7 @@ struct ipv6_extension {
 	__be32 id;
 };
 
-#define IPV6_MORE_FRAGMENTS 1
+#define MORE_FRAGMENTS 1
 #define IPV6_OFFSET 0xfff8
 
 struct udp {
@@ -77,7 +78,7 @@ enum {
 
 // What is still to be done with a packet, returned in place of an enum outcome. The steps do not call each
 // other, because a chain of calls must fit 512 bytes of stack on all but the newest kernels.
-enum step { STEP_HOLD = OUTCOMES, STEP_START, STEP_SEND };
+enum step { STEP_HOLD = OUTCOMES, STEP_START, STEP_SEND, STEP_BALANCE };
 
 struct frame {
 	void *start, *end;

@@ -54,13 +54,14 @@ SEPARATE int shift_link_header(context *skb, __u32 link_length, int bytes, __u32
 {
 	if (link_length != ETH_HLEN)
 		return -1;
-	// The kernel must learn that a packet of the other family has come out of the tunnel. Before Linux 6.3
-	// only this helper tells it, and it resizes the outer header as it does so.
-	if (bytes < 0 && skb->protocol != ethertype) {
-		if (bpf_skb_change_proto(skb, ethertype, 0))
-			return -1;
+	// The kernel must learn that the outermost packet is now of the other family. Before Linux 6.3 only this helper
+	// tells it, and it resizes the first header as it does so. A run keeps the family of its segments.
+	if (skb->protocol != ethertype && (bytes < 0 || !skb->gso_size)) {
 		int difference = sizeof(struct ipv6) - sizeof(struct ipv4);
-		bytes += ethertype == net16(ETH_P_IPV6) ? -difference : difference;
+		int room = bytes > 0 ? difference : 0;
+		if ((room && bpf_skb_adjust_room(skb, room, BPF_ADJ_ROOM_MAC, 0)) || bpf_skb_change_proto(skb, ethertype, 0))
+			return -1;
+		bytes += (ethertype == net16(ETH_P_IPV6) ? -difference : difference) - room;
 	}
 	return bpf_skb_adjust_room(skb, bytes, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO) || set_ethertype(skb, ethertype);
 }
@@ -77,7 +78,7 @@ INLINE int make_room(context *skb, const struct packet *packet, __u32 link_lengt
 {
 	__u32 present = packet->network - link_length, wanted = overhead_of(wrapping);
 	__be16 ethertype = outer_ethertype(wrapping, packet);
-	if (packet->redirect && skb->vlan_present && bpf_skb_vlan_pop(skb))
+	if ((packet->redirect || packet->detour) && skb->vlan_present && bpf_skb_vlan_pop(skb))
 		return -1;
 	if (present == wanted && skb->protocol == ethertype)
 		return 0;
@@ -85,7 +86,7 @@ INLINE int make_room(context *skb, const struct packet *packet, __u32 link_lengt
 		return -1;
 	if (!wanted)
 		return 0;
-	if (!bpf_skb_adjust_room(skb, wanted, BPF_ADJ_ROOM_MAC, marks_of(wrapping)))
+	if (!wrapping.is_to_be_cut && !bpf_skb_adjust_room(skb, wanted, BPF_ADJ_ROOM_MAC, marks_of(wrapping)))
 		return set_ethertype(skb, ethertype);
 	// A packet is marked only once, and one that came over a virtual link still has its sender's marks.
 	return shift_link_header(skb, link_length, wanted, ethertype);

@@ -42,6 +42,7 @@ INLINE enum packet_kind parse_ipv4(struct frame frame, struct packet *packet)
 	if (unlikely(fragment & (IPV4_MORE_FRAGMENTS | IPV4_OFFSET))) {
 		packet->fragment = fragment & IPV4_OFFSET ? FRAGMENT_LATER : FRAGMENT_FIRST;
 		packet->fragment_id = net16(ip->id);
+		packet->fragment_offset = fragment << 3 | !!(fragment & IPV4_MORE_FRAGMENTS);
 	}
 	return header_length < sizeof(*ip) ? PACKET_MALFORMED : PACKET_FLOW;
 }
@@ -87,9 +88,10 @@ INLINE enum packet_kind parse_ipv6(struct frame frame, struct packet *packet)
 		__u16 fragment = net16(extension->fragment);
 		packet->flow.protocol = extension->protocol;
 		packet->transport += is_fragment ? 8 : 8 + extension->length * 8;
-		if (is_fragment && fragment & (IPV6_OFFSET | IPV6_MORE_FRAGMENTS)) {
+		if (is_fragment && fragment & (IPV6_OFFSET | MORE_FRAGMENTS)) {
 			packet->fragment = fragment & IPV6_OFFSET ? FRAGMENT_LATER : FRAGMENT_FIRST;
 			packet->fragment_id = net32(extension->id);
+			packet->fragment_offset = fragment & (IPV6_OFFSET | MORE_FRAGMENTS);
 			if (fragment & IPV6_OFFSET)
 				return PACKET_FLOW;
 		}

@@ -7,6 +7,8 @@
 struct wrapping {
 	enum forwarding forwarding;
 	bool over_ipv6, outside, summed;
+	// The kernel lets no program trim a packet that it knows to be in a tunnel.
+	bool is_to_be_cut;
 };
 
 INLINE __u32 overhead_of(struct wrapping wrapping)

@@ -342,6 +342,9 @@ struct tracking_bucket {
 	struct tracked ways[TRACKING_WAYS];
 };
 
+// The map of datagrams also has entries of two other kinds, which these bits of the key's protocol mark.
+enum fragment_key_kind { KEY_OF_SENDER = 1 << 8, KEY_AT_HOLDER = 1 << 9 };
+
 struct fragment_key {
 	struct address source, destination;
 	__u32 id;
@@ -349,12 +352,25 @@ struct fragment_key {
 	__u32 protocol;
 };
 
+// What becomes of a datagram's fragments at the node that they reach from its client.
+enum datagram_way {
+	// None has come from there.
+	WAY_UNKNOWN,
+	// The agent has put it together, and is feeding it in again.
+	WAY_RELEASED,
+	WAY_KERNEL,
+	// The agent gets copies, in case the rest reach another node.
+	WAY_COPIED,
+	WAY_AGENT,
+};
+
+// In place of the offset of the fragment that is due next, which is a multiple of 8.
+enum datagram_progress { OUT_OF_ORDER = 1, ALL_CAME = 2 };
+
 struct datagram {
 	__be16 source_port, destination_port;
-	__u8 protocol;
-	// Set by the agent while it feeds this datagram's fragments in, in order.
-	__u8 released;
-	__u16 unused;
+	__u8 protocol, way;
+	__u16 next;
 };
 
 struct neighbour_key {

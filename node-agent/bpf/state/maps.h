@@ -116,14 +116,22 @@ struct spending {
 };
 
 MAP(rate_limits, ARRAY, __u32, struct spending, RATE_LIMITS, 0);
-// The packets a second that each namespace has to itself.
-SHARED_VALUE(slow_path_share, __u64);
+
+struct shares {
+	// The packets a second that each namespace has to itself.
+	__u64 size;
+	// The fragments that each has waiting in this node's kernel, by family. See holder/fragments.h.
+	struct spending waiting[SLOW_PATH_SHARES][2];
+};
+
+SHARED_VALUE(shares, struct shares);
 SHARED_VALUE(last_tick, __u64);
 MAP(counters, PERCPU_ARRAY, __u32, struct counters, 1, 0);
 MAP(traces, PERCPU_ARRAY, __u32, struct trace, 1, 0);
 MAP(xdp_frags_hook, PROG_ARRAY, __u32, __u32, 1, 0);
-// The capture, and then maglev_ingress.
-MAP(tc_hook, PROG_ARRAY, __u32, __u32, 2, 0);
+// The tc programs that others go on to. capture/hook.c names the first two.
+enum tc_program { TC_CAPTURE, TC_INGRESS, TC_RELAY, TC_BALANCER, TC_PROGRAMS };
+MAP(tc_hook, PROG_ARRAY, __u32, __u32, TC_PROGRAMS, 0);
 MAP(egress_hook, PROG_ARRAY, __u32, __u32, 1, 0);
 MAP(packet_copies, PERCPU_ARRAY, __u32, struct packet_copy, 1, 0);
 

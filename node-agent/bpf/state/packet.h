@@ -21,6 +21,9 @@ enum purpose {
 	PURPOSE_START,
 };
 
+// Where a frame goes before it leaves for another node. See tunnel/label.h.
+enum detour { NO_DETOUR, DETOUR_TO_RELAY, DETOUR_TO_LOOPBACK };
+
 // A packet, parsed once, with what has been decided about it.
 struct packet {
 	// For an ICMP error, the flow of the quoted packet, seen from the error's sender.
@@ -45,6 +48,9 @@ struct packet {
 	__u32 redirect;
 	// For a SYN: this node has the record of another connection under its key.
 	__u8 reuses_ports;
+	__u8 detour;
+	// In bytes, with MORE_FRAGMENTS in the lowest bit.
+	__u16 fragment_offset;
 };
 
 // What the slow path gets: a packet from its IP header on, cut to its length.

@@ -47,7 +47,7 @@ SEPARATE int receive_tunnel(context *hook, struct packet *packet)
 	parse_frame(hook, packet, ethertype);
 	if (packet->kind != PACKET_FLOW && packet->kind != PACKET_ICMP_ERROR)
 		return is_vip(&packet->flow.server) ? DROP_FORGED_TUNNEL : PASS_NOT_OURS;
-	if (unlikely(packet->fragment == FRAGMENT_LATER) && !recall_ports(packet, false))
+	if (unlikely(packet->fragment == FRAGMENT_LATER) && !recall_ports(packet))
 		return is_vip(&packet->flow.server) ? DROP_UNKNOWN_FRAGMENT : PASS_NOT_OURS;
 	packet->hash = hash_flow(&packet->flow, packet->ipv6);
 	if (unlikely(token != tunnel_token(packet, key)) && !is_token_of_accepted_key(packet, key, token))

@@ -89,7 +89,7 @@ SEPARATE int answer_too_big(context *hook, struct packet *packet, __u32 mtu, __u
 	if (!icmp)
 		return DROP_NO_HEADROOM;
 	icmp->code = packet->ipv6 ? 0 : ICMP_FRAGMENTATION_NEEDED;
-	icmp->rest = net32(mtu);
+	icmp->rest = net32(packet->ipv6 && mtu < SMALLEST_IPV6_MTU ? SMALLEST_IPV6_MTU : mtu);
 	__u8 type = packet->ipv6 ? ICMP6_TOO_BIG : ICMP_UNREACHABLE;
 	return finish_icmp(hook, packet, type, sizeof(*icmp) + quote) ? DROP_NO_HEADROOM : REPLY_TOO_BIG;
 }

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// Hands a packet to the agent, for the few jobs that BPF cannot do: hold a packet, split one, or route one.
+// Hands a packet to the agent, for the few jobs that BPF cannot do: hold a packet, or route one.
 // A perf buffer would do the copying, but Debian's and Ubuntu's kernels open none without CAP_SYS_ADMIN.
 #pragma once
 
@@ -20,7 +20,7 @@ INLINE bool within_own_share(const struct packet *packet, __u32 extra_cost)
 {
 	__u32 *share = bpf_map_lookup_elem(&vips, on_stack(&packet->flow.server));
 	struct spending *own = share ? element(&rate_limits, RATE_LIMIT_SHARE + *share) : NULL;
-	if (!spend(own, slow_path_share, now_seconds()))
+	if (!spend(own, shares.size, now_seconds()))
 		return false;
 	own->spent += extra_cost;
 	return true;

@@ -3,17 +3,14 @@
 #pragma once
 
 #include "tunnel/icmp.h"
-#include "tunnel/slow_path.h"
 
 // The lower half of the ephemeral ports. Azure drops what comes from 65330.
 #define FIRST_SOURCE_PORT 0xc000
 #define SOURCE_PORTS 0x2000
 
 // Sums the frame from an offset in the tunnel's headers on, as it will be on the wire.
-SEPARATE __u32 sum_to_end(context *hook, const struct packet *packet, __u32 offset, __u32 unfinished)
+INLINE __u32 sum_to_end(context *hook, const struct packet *packet, __u32 offset, __u32 unfinished)
 {
-	if (!packet)
-		return 0;
 	__u32 end = packet->network + packet->length;
 	if (!unfinished && (packet->kind != PACKET_FLOW || packet->fragment || packet->flow.protocol != IPPROTO_TCP))
 		return sum_of_bytes(hook, offset, end - offset);
@@ -124,35 +121,16 @@ SEPARATE int forwarding_to(const struct frontend *frontend, const struct packet 
 	return runs_in_udp(frontend, node) ? FORWARDING_GRE_IN_UDP : FORWARDING_GRE;
 }
 
-// Sends the packet to `packet->node`, in any mode. It may still be in the tunnel that it came by.
-SEPARATE int send_to_node(context *hook, const struct frontend *frontend, struct packet *packet)
+SEPARATE int wrap(context *hook, struct packet *packet, const struct wrapping *chosen, __u32 unfinished)
 {
-	if (!frontend || !packet)
+	struct node *node = packet ? element(&nodes, packet->node) : NULL;
+	if (!node || !chosen)
 		return DROP_NO_NEXT_HOP;
-	struct node *node = element(&nodes, packet->node);
-	if (!node || !(node->flags & NODE_ROUTABLE))
-		return DROP_NO_NEXT_HOP;
-
-	struct wrapping wrapping = { forwarding_to(frontend, packet), !is_ipv4(&node->address), node->flags & NODE_OUTSIDE, false };
-	if (wrapping.forwarding == FORWARDING_L2 && !(node->flags & NODE_ON_LINK))
-		return DROP_NO_NEXT_HOP;
-
-	// Generic XDP sees runs of segments that were never cut apart, and is not told so. They all have an
-	// unfinished checksum. A run may be too long for the tunnel; each TCP segment fits, since its MSS was lowered.
-	bool unfinished = sees_offloads() && checksum_is_unfinished(hook, packet);
-	bool may_be_run = unfinished && meets_unmarked_runs();
-	bool is_tcp_run = may_be_run && packet->flow.protocol == IPPROTO_TCP;
-	wrapping.summed = is_tcp_run && wrapping.forwarding == FORWARDING_GRE && !wrapping.outside;
+	struct wrapping wrapping = *chosen;
 	__u32 overhead = overhead_of(wrapping);
-	if (length_on_the_wire(hook, packet) + overhead > node->mtu && !is_tcp_run && !(may_be_run && packet->length > node->mtu)) {
-		if (packet->may_fragment && !packet->fragment && packet->kind == PACKET_FLOW && !segment_size_of(hook))
-			return give_to_agent(hook, packet, AGENT_OVERSIZE);
-		return unwrap(hook, packet) ? DROP_TOO_BIG : answer_too_big(hook, packet, node->mtu - overhead, unfinished);
-	}
-
 	// VLAN tags mean something only on the link that they came by.
 	packet->redirect = arrived_on(hook, node->interface) ? 0 : node->interface;
-	__u32 link_length = packet->redirect ? ETH_HLEN : link_length_of(hook);
+	__u32 link_length = packet->redirect || packet->detour ? ETH_HLEN : link_length_of(hook);
 	if (make_room(hook, packet, link_length, wrapping))
 		return DROP_NO_HEADROOM;
 	shift_offsets(packet, link_length + overhead - packet->network);
@@ -175,4 +153,43 @@ SEPARATE int send_to_node(context *hook, const struct frontend *frontend, struct
 		store_checksum(hook, after_ip + offsetof(struct udp, checksum), sum + sum_to_end(hook, packet, after_ip, unfinished));
 	}
 	return outcome_of_sending(packet);
+}
+
+// A client does not go below IPv6's smallest MTU, whatever it is told (RFC 8200, 5).
+INLINE bool may_be_cut(const struct packet *packet, __u32 length)
+{
+	return packet->kind == PACKET_FLOW && (packet->may_fragment || packet->fragment || (packet->ipv6 && length <= SMALLEST_IPV6_MTU));
+}
+
+// Sends the packet to `packet->node`, in any mode. It may still be in the tunnel that it came by.
+SEPARATE int send_to_node(context *hook, const struct frontend *frontend, struct packet *packet)
+{
+	if (!frontend || !packet)
+		return DROP_NO_NEXT_HOP;
+	struct node *node = element(&nodes, packet->node);
+	if (!node || !(node->flags & NODE_ROUTABLE))
+		return DROP_NO_NEXT_HOP;
+
+	struct wrapping wrapping = { .forwarding = forwarding_to(frontend, packet), .over_ipv6 = !is_ipv4(&node->address),
+				     .outside = node->flags & NODE_OUTSIDE };
+	if (wrapping.forwarding == FORWARDING_L2 && !(node->flags & NODE_ON_LINK))
+		return DROP_NO_NEXT_HOP;
+
+	// Generic XDP sees runs of segments that were never cut apart, and is not told so. They all have an
+	// unfinished checksum. A run may be too long for the tunnel; each TCP segment fits, since its MSS was lowered.
+	bool unfinished = sees_offloads() && checksum_is_unfinished(hook, packet);
+	bool may_be_run = unfinished && meets_unmarked_runs();
+	bool is_tcp_run = may_be_run && packet->flow.protocol == IPPROTO_TCP;
+	wrapping.summed = is_tcp_run && wrapping.forwarding == FORWARDING_GRE && !wrapping.outside;
+	__u32 overhead = overhead_of(wrapping);
+	bool is_batch = segment_size_of(hook) && packet->flow.protocol == IPPROTO_UDP && overhead;
+	__u32 on_the_wire = length_on_the_wire(hook, packet);
+	if (on_the_wire + overhead > node->mtu && !is_tcp_run && !(may_be_run && packet->length > node->mtu)) {
+		if (!may_be_cut(packet, on_the_wire) || (segment_size_of(hook) && !is_batch))
+			return unwrap(hook, packet) ? DROP_TOO_BIG : answer_too_big(hook, packet, node->mtu - overhead, unfinished);
+		wrapping.is_to_be_cut = !is_batch;
+	}
+	// A fragment that fits must not overtake one that is cut.
+	packet->detour = is_batch ? DETOUR_TO_LOOPBACK : wrapping.is_to_be_cut || packet->fragment ? DETOUR_TO_RELAY : NO_DETOUR;
+	return wrap(hook, packet, &wrapping, unfinished);
 }

@@ -27,6 +27,8 @@ _NO_NATIVE_XDP = {
     "macvlan": "macvlan devices have no native XDP",
     "openvswitch": "Open vSwitch's ports have no native XDP",
 }
+# bpf/tunnel/label.h says what it is for.
+_LOOPBACK = ReplyLink("lo", 1, ethernet=True)
 _STACKED = ("vlan", "bond", "bridge", "macvlan", "openvswitch")
 
 
@@ -80,7 +82,9 @@ class Attacher:
     ) -> tuple[Attachment, ...]:
         """Makes the attachments exactly those that the links need. New ones come before old ones go."""
         self._kept, self._unhooked, self.awaits_turn = set(), [], False
-        self._names = {link.index: link.name for links in (uplinks, reply_links) for link in links}
+        self._names = {
+            link.index: link.name for links in (uplinks, reply_links, [_LOOPBACK]) for link in links
+        }
         self._refusals = {uplink: reason for uplink, reason in self._refusals.items() if uplink in uplinks}
         attachments = tuple(self._attach_uplink(programs, uplink, mode, has_turn) for uplink in uplinks)
         for link in reply_links:
@@ -92,6 +96,10 @@ class Attacher:
                 self._unhooked.append(
                     f"replies that leave by {link.name} keep their pod's address, since {error}"
                 )
+        try:
+            self._attach_tc(programs["maglev_loopback"], _LOOPBACK, "ingress")
+        except CannotAttachError as error:
+            self._unhooked.append(f"batches of datagrams for other nodes are lost, since {error}")
         self._hooks.keep_only({*self._kept, *spared})
         return attachments
 

@@ -15,7 +15,7 @@ struct sample {
 
 // bcc opens pins by path, and this one names a descriptor's folder, so that no user's text gets here.
 BPF_TABLE_PINNED("percpu_array", u32, struct trace, traces, 1, "/proc/self/fd/$maps_folder/traces");
-BPF_TABLE_PINNED("prog", u32, u32, tc_hook, 2, "/proc/self/fd/$maps_folder/tc_hook");
+BPF_TABLE_PINNED("prog", u32, u32, tc_hook, 4, "/proc/self/fd/$maps_folder/tc_hook");
 BPF_PERF_OUTPUT(samples);
 
 static inline __attribute__((always_inline)) int observe(void *context, u32 length, u32 interface,

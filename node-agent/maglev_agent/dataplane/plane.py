@@ -22,9 +22,6 @@ from maglev_agent.dataplane.pinned.migration import Migration
 from maglev_agent.dataplane.pinned.pins import Pins
 from maglev_agent.settings import AgentSettings
 
-# As in bpf/state/maps.h and capture/hook.c.
-_AFTER_CAPTURE = 1
-
 
 class NoRoomError(Exception):
     """A map is full. The message says which."""
@@ -99,9 +96,11 @@ class DataPlane:
         return cls(pinned.adopted, {"maglev_explain": explain}, pins, pinned)
 
     def load_tc_balancer(self) -> None:
-        """Adds `maglev_tc` to the programs. Only a node with links needs it."""
+        """Adds the programs of maglev_tc.c. Only a node with links needs them."""
         self.programs |= load_object(layout.object_path("maglev_tc"), {}, self.maps)[1]
-        self.maps["tc_hook"].put(u32(_AFTER_CAPTURE), u32(self.programs["maglev_ingress"].fd))
+        places = {"maglev_ingress": C.TC_INGRESS, "maglev_relay": C.TC_RELAY, "maglev_tc": C.TC_BALANCER}
+        for name, place in places.items():
+            self.maps["tc_hook"].put(u32(place), u32(self.programs[name].fd))
 
     def hashes_with(self, keys: ClusterKeys) -> bool:
         return bool((self.settings["hash_key"] == derive_key(keys)["hash"]).all())

@@ -135,7 +135,7 @@ class Metrics(Collector):
         events = {name[1:]: count for name, count in outcomes.items() if name[0] == "event"}
         yield _counter("events", "What the data plane did beside a packet's verdict.", events, ["event"])
         slow: Samples = {(name,): count for name, count in figures.slow_path.items()}
-        yield _counter("slow_path_events", "What became of fragments and oversize packets.", slow, ["event"])
+        yield _counter("slow_path_events", "What became of the packets that the agent got.", slow, ["event"])
 
     def _of_services(self, figures: Statistics) -> Iterator[Metric]:
         """Only for services with a backend here: a cluster's series then grow with its pods alone."""

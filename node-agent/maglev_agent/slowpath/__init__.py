@@ -1,1 +1,1 @@
-"""The packets that XDP gives to the agent: fragments, oversize packets, and those that earn a reset."""
+"""The packets that XDP gives to the agent: fragments that are out of order, and those that earn a reset."""

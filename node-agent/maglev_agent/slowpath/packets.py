@@ -14,7 +14,6 @@ _HOP_LIMIT = 64
 _FRAGMENT_HEADER = 44
 _EXTENSION_HEADERS = (0, 43, 60)
 TCP_SYN, TCP_RESET = 2, 4
-_CHECKSUM_OFFSETS = {int(socket.IPPROTO_TCP): 16, int(socket.IPPROTO_UDP): 6}
 _PACKED_PIECE = struct.Struct("!16s16sIBBHB")
 SMALLEST_IPV6_MTU = 1280
 
@@ -111,16 +110,6 @@ class Piece:
         while not self.origin.is_ipv4 and protocol in _EXTENSION_HEADERS and len(payload) >= 8:
             protocol, payload = payload[0], payload[8 + payload[1] * 8 :]
         return replace(self, origin=self.origin._replace(protocol=protocol), payload=payload)
-
-    def with_finished_checksum(self) -> Self:
-        """Of a whole datagram: does the sum that its sender left to a device, if it did."""
-        at = _CHECKSUM_OFFSETS[self.origin.protocol]
-        if int.from_bytes(self.payload[at : at + 2]) != ones_complement_sum(
-            self.origin.pseudo_header(len(self.payload))
-        ):
-            return self
-        checksum = 0xFFFF - ones_complement_sum(self.payload) or 0xFFFF
-        return replace(self, payload=self.payload[:at] + checksum.to_bytes(2) + self.payload[at + 2 :])
 
     def as_packet(self) -> bytes:
         source, destination, number, protocol = self.origin

@@ -1,7 +1,8 @@
 """The slow path of a running agent.
 
-Only a datagram's first fragment has its ports, and its fragments may reach different nodes in any order.
-So each goes to one node, chosen by its addresses, whose agent puts the datagram together and balances it.
+It gets the fragments that the data plane cannot balance (bpf/ingress/fragments.h), which may reach different
+nodes in any order. So each goes to one node, chosen by its addresses, whose agent puts the datagram together
+and balances it.
 """
 
 import asyncio
@@ -9,6 +10,7 @@ import contextlib
 import socket
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,10 +27,13 @@ from maglev_agent.slowpath.inbox import Inbox
 from maglev_agent.slowpath.outbox import Outbox
 from maglev_agent.slowpath.packets import Origin, Piece
 from maglev_agent.slowpath.reassembly import Reassembly
-from maglev_agent.slowpath.refeed import XDP_PASS, refeed
+from maglev_agent.slowpath.refeed import XDP_PASS, frames_of, record_of, refeed
 
 # So that a signed piece fits the smallest IPv6 link.
 _RELAYED_BYTES = 1120
+# The time that a datagram gets to pass in the kernel, before the copies of its fragments are used.
+_PASSING_SECONDS = 0.02
+_OTHER_ID = 0x8000
 
 
 class SlowPath:
@@ -49,6 +54,8 @@ class SlowPath:
         self.outbox = Outbox(self._events)
         self._backlog = Backlog(self._events)
         self._reassembly = Reassembly(self._events)
+        # For those that are balanced already, and have no room in the kernel (bpf/holder/fragments.h).
+        self._held = Reassembly(self._events)
         self._known_peers: dict[str, Peer] | None = None
         self._members: list[Peer | None] = []
         self._seeds = self._numbers = np.empty(0, np.uint64)
@@ -57,6 +64,7 @@ class SlowPath:
     def events(self) -> Counter[str]:
         """What has become of the packets so far."""
         self._reassembly.expire()
+        self._held.expire()
         return self._events
 
     def take_relayed(self, body: bytes) -> None:
@@ -85,12 +93,23 @@ class SlowPath:
     def _handle(self, packet: Records, data: bytes, share: int) -> None:
         if packet["outcome"] == C.AGENT_RESET:
             self.outbox.reset(packet["flow"], int(packet["acknowledgement"]))
-            return
-        piece = Piece.read(data)
-        if packet["outcome"] == C.AGENT_OVERSIZE:
-            self._events["split"] += 1
-            self._balance(piece.with_finished_checksum())
-        elif peer := self._meeting_node(piece.origin):
+        elif packet["outcome"] == C.AGENT_FRAGMENT:
+            self._pass_on(Piece.read(data), share, may_wait=True)
+        elif datagram := self._held.add(Piece.read(data), share):
+            for uplink in self._uplinks()[:1]:
+                for frame in frames_of(self._plane, datagram, uplink.mac):
+                    self.outbox.deliver(uplink.name, frame)
+
+    def _pass_on(self, piece: Piece, share: int, *, may_wait: bool = False) -> None:
+        record = record_of(self._plane, piece.origin)
+        if record is not None and record["way"] == C.WAY_COPIED:
+            if record["next"] == C.ALL_CAME:
+                return
+            if may_wait:
+                job = (piece.origin.destination, len(piece.payload), partial(self._pass_on, piece))
+                asyncio.get_running_loop().call_later(_PASSING_SECONDS, self._queue, *job)
+                return
+        if peer := self._meeting_node(piece.origin):
             self._events["relayed"] += 1
             for part in piece.split(_RELAYED_BYTES):
                 if not self._datagrams.send(peer, Topic.FRAGMENT, part.pack()):
@@ -117,7 +136,9 @@ class SlowPath:
 
     def _gather(self, piece: Piece, share: int) -> None:
         if datagram := self._reassembly.add(piece, share):
-            self._balance(datagram.without_extension_headers())
+            # The pod may have some of its fragments already, and would drop it for those that overlap.
+            origin = datagram.origin._replace(id=datagram.origin.id ^ _OTHER_ID)
+            self._balance(replace(datagram, origin=origin).without_extension_headers())
 
     def _balance(self, datagram: Piece) -> None:
         if not (uplinks := self._uplinks()):

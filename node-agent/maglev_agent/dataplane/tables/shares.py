@@ -19,7 +19,7 @@ def share_of(plane: DataPlane, vip: bytes) -> int | None:
 
 class Shares:
     def __init__(self, plane: DataPlane) -> None:
-        self._size = plane.maps["slow_path_share"].view(layout.WORD)
+        self._size = plane.maps["shares"].view(layout.WORD)
         self._numbers: dict[str, int] = {}
 
     def number_of(self, namespace: str) -> int:
