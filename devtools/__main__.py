@@ -22,6 +22,7 @@ SYSTEM_PACKAGES = (
     "python3-bpfcc",
     "qemu-system-x86",
     "tshark",
+    "wireguard-go",
 )
 
 

@@ -52,6 +52,7 @@ HELPER(long, xdp_adjust_head, struct xdp_md *xdp, int delta);
 HELPER(long, xdp_adjust_tail, struct xdp_md *xdp, int delta);
 HELPER(long, skb_pull_data, struct __sk_buff *skb, __u32 length);
 HELPER(long, skb_load_bytes, struct __sk_buff *skb, __u32 offset, void *to, __u32 length);
+HELPER(long, skb_load_bytes_relative, struct __sk_buff *skb, __u32 offset, void *to, __u32 length, __u32 header);
 HELPER(long, skb_store_bytes, struct __sk_buff *skb, __u32 offset, const void *from, __u32 length, __u64 flags);
 HELPER(long, l3_csum_replace, struct __sk_buff *skb, __u32 offset, __u64 from, __u64 to, __u64 size);
 HELPER(long, l4_csum_replace, struct __sk_buff *skb, __u32 offset, __u64 from, __u64 to, __u64 flags);

@@ -60,6 +60,31 @@ SECTION("tc") int maglev_tc(struct __sk_buff *skb)
 	return finish_delivery(skb, deliver(skb));
 }
 
+// Such a link has none as a rule, but an IPsec interface leaves that of the link below.
+INLINE int link_header_bytes(struct __sk_buff *skb)
+{
+	__be16 start[3];
+	if (bpf_skb_load_bytes_relative(skb, 0, start, sizeof(start), BPF_HDR_START_NET))
+		return -1;
+	return skb->len - (skb->protocol == net16(ETH_P_IP) ? net16(start[1]) : sizeof(struct ipv6) + net16(start[2]));
+}
+
+// For a link with no Ethernet header that leads to other nodes, such as a VPN's. Only the tunnel is taken from it.
+SECTION("tc") int maglev_ip_ingress(struct __sk_buff *skb)
+{
+	int present = link_header_bytes(skb);
+	if (present != 0 && present != ETH_HLEN)
+		return TC_CONTINUE;
+	struct packet packet = { .network = present };
+	pull_headers(skb);
+	parse_frame(skb, &packet, skb->protocol);
+	if (!may_be_tunnel(&packet) || packet.fragment)
+		return TC_CONTINUE;
+	if ((present || !bpf_skb_change_head(skb, ETH_HLEN, 0)) && !set_ethertype(skb, skb->protocol))
+		bpf_tail_call(skb, &tc_hook, TC_BALANCER);
+	return TC_DROP;
+}
+
 SECTION("tc") int maglev_relay(struct __sk_buff *skb)
 {
 	return relay(skb);

@@ -96,10 +96,15 @@ class Attacher:
                 self._unhooked.append(
                     f"replies that leave by {link.name} keep their pod's address, since {error}"
                 )
-        try:
-            self._attach_tc(programs["maglev_loopback"], _LOOPBACK, "ingress")
-        except CannotAttachError as error:
-            self._unhooked.append(f"batches of datagrams for other nodes are lost, since {error}")
+        for link in (_LOOPBACK, *(link for link in reply_links if link.carries_tunnel)):
+            try:
+                self._attach_tc(
+                    programs["maglev_loopback" if link.ethernet else "maglev_ip_ingress"], link, "ingress"
+                )
+            except CannotAttachError as error:
+                self._unhooked.append(
+                    f"the tunnel's packets that come by {link.name} are lost, since {error}"
+                )
         self._hooks.keep_only({*self._kept, *spared})
         return attachments
 

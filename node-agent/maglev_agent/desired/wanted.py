@@ -7,6 +7,8 @@ from maglev.api.backendset import BackendSet
 from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import Roster
 
+NO_MAC = bytes(6)
+
 
 @dataclass(frozen=True, slots=True)
 class PublishedSet:
@@ -85,6 +87,8 @@ class ReplyLink:
     index: int
     # False if its packets have no link header.
     ethernet: bool
+    # True if it has none, and other nodes may be behind it, as on a VPN.
+    carries_tunnel: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,3 +103,8 @@ class NextHop:
     mtu: int
     # False if the way leads through a router.
     on_link: bool
+
+    @classmethod
+    def without_link_header(cls, interface_index: int, source_address: str, mtu: int) -> "NextHop":
+        """The kernel takes the frame's header off. Its MACs only tell one such link from another."""
+        return cls(interface_index, interface_index.to_bytes(6), NO_MAC, source_address, mtu, on_link=False)

@@ -130,6 +130,7 @@ class HostNetwork:
         links, working = self._inventory.links, {link.name for link in self.client_links if not link.down}
         problems += sysctls.find_problems(
             [uplink for uplink in self.uplinks if uplink.routed_name in working and not uplink.is_guest],
+            [link.name for link in self.reply_links if link.carries_tunnel],
             ipv4=any(not is_ipv6(address) for address in self._own_addresses),
             ipv6=any(is_ipv6(address) for address in self._own_addresses),
             default_route_links={
@@ -317,7 +318,7 @@ class HostNetwork:
             for destination, route in self._routes.items()
             if route and (hop := self._next_hop(destination, route, devices.get(route.via.link, [])))
         }
-        self.reply_links = uplinks.reply_links(links, self._inventory.addresses, self.uplinks)
+        self.reply_links = uplinks.reply_links(links, self._inventory.addresses, self.uplinks, used)
         self.rule_sources = self._inventory.rule_sources
         self.settled = not self._outdated
         return before != self._published()
@@ -333,6 +334,9 @@ class HostNetwork:
         )
 
     def _next_hop(self, destination: str, route: Route, devices: list[Uplink]) -> NextHop | None:
+        if (link := self._inventory.links.get(route.via.link)) and link.carries_bare_ip:
+            mtu = min(link.mtu, route.mtu or link.mtu)
+            return NextHop.without_link_header(link.index, route.source_address, mtu)
         destination_mac = self._neighbours.macs.get(route.via)
         if not devices or destination_mac is None:
             return None

@@ -9,7 +9,12 @@ STRICT = 1
 
 
 def find_problems(
-    uplinks: Collection[Uplink], *, ipv4: bool, ipv6: bool, default_route_links: Collection[str]
+    uplinks: Collection[Uplink],
+    vpn_links: Collection[str],
+    *,
+    ipv4: bool,
+    ipv6: bool,
+    default_route_links: Collection[str],
 ) -> Iterator[str]:
     if ipv6 and _read("ipv6", "all", "forwarding") == 0:
         yield "IPv6 forwarding is off, so no pod can be reached: set net.ipv6.conf.all.forwarding=1"
@@ -21,19 +26,19 @@ def find_problems(
             )
     if not ipv4:
         return
-    for uplink in uplinks:
-        prefix = _prefix(uplink.routed_name)
-        if _read("ipv4", uplink.routed_name, "forwarding") == 0:
+    for_layer2 = {uplink.routed_name for uplink in uplinks if uplink.for_layer2}
+    for name in (*(uplink.routed_name for uplink in uplinks), *vpn_links):
+        if _read("ipv4", name, "forwarding") == 0:
             yield (
-                f"IPv4 forwarding is off on {uplink.routed_name}, so no pod can be reached: "
-                f"set net.ipv4.ip_forward=1 and {prefix}.forwarding=1"
+                f"IPv4 forwarding is off on {name}, so no pod can be reached: "
+                f"set net.ipv4.ip_forward=1 and {_prefix(name)}.forwarding=1"
             )
         # A tunnelled packet keeps its client's address, and arrives on the link that faces other nodes.
-        clients_are_elsewhere = bool(default_route_links) and uplink.routed_name not in default_route_links
-        if rp_filter_of(uplink.routed_name) == STRICT and clients_are_elsewhere and not uplink.for_layer2:
+        clients_are_elsewhere = bool(default_route_links) and name not in default_route_links
+        if rp_filter_of(name) == STRICT and clients_are_elsewhere and name not in for_layer2:
             yield (
-                f"strict rp_filter on {uplink.routed_name} drops the packets of clients that the default "
-                f"route reaches through another interface: set {prefix}.rp_filter=2"
+                f"strict rp_filter on {name} drops the packets of clients that the default "
+                f"route reaches through another interface: set {_prefix(name)}.rp_filter=2"
             )
 
 

@@ -67,14 +67,16 @@ def links_beside(
 
 
 def reply_links(
-    links: Collection[Link], addresses: Iterable[Address], uplinks: Iterable[Uplink]
+    links: Collection[Link], addresses: Iterable[Address], uplinks: Iterable[Uplink], used: Collection[int]
 ) -> tuple[ReplyLink, ...]:
     """Any link may lead to a client, unless it is a pod's."""
     passed_over = pod_devices(links, addresses)
     hooked = {name for uplink in uplinks for name in (uplink.name, uplink.routed_name)}
     masters = {link.index for link in links if link.kind in _MASTERS_OF_PORTS}
     return tuple(
-        ReplyLink(link.name, link.index, ethernet=link.mac is not None)
+        ReplyLink(
+            link.name, link.index, ethernet=bool(link.mac), carries_tunnel=not link.mac and link.index in used
+        )
         for link in links
         if (link.mac or link.carries_bare_ip)
         and link.state & IFF_UP

@@ -41,7 +41,8 @@ class FirewallReconciler:
             self._attachments.steer(self._services.frontends.vips)
         self._has_run = True
         ruleset = Ruleset(
-            uplinks=frozenset(uplink.routed_name for uplink in network.uplinks),
+            uplinks=frozenset(uplink.routed_name for uplink in network.uplinks)
+            | {link.name for link in network.reply_links if link.carries_tunnel},
             masquerade=masquerade or Forwarding.NAT in self._services.forwarding_modes,
             vip_prefixes=elements.vip_prefixes,
             reply_links=frozenset(link.name for link in network.reply_links),

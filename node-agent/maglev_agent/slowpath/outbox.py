@@ -6,11 +6,13 @@ from collections import Counter
 
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
+from maglev_agent.desired.wanted import NO_MAC
 from maglev_agent.slowpath.packets import reset_for
 
 _SEND_BUFFER_BYTES = 4 << 20
 _SO_SNDBUFFORCE = 32
 _IP_PKTINFO = 8
+_ETHERNET_BYTES = 14
 # Lets a socket send from an address that the node does not hold.
 _TRANSPARENT = {socket.AF_INET: (socket.IPPROTO_IP, 19), socket.AF_INET6: (socket.IPPROTO_IPV6, 75)}
 
@@ -40,7 +42,8 @@ class Outbox:
         self._routed: dict[int, socket.socket] = {}
 
     def transmit(self, interface: str, frame: bytes) -> None:
-        self._send(self._outward, frame, (interface, int.from_bytes(frame[12:14])))
+        sent = frame[_ETHERNET_BYTES:] if frame.startswith(NO_MAC) else frame
+        self._send(self._outward, sent, (interface, int.from_bytes(frame[12:14])))
 
     def deliver(self, interface: str, frame: bytes) -> None:
         """Gives the frame to this node, as if it had arrived on the interface and passed XDP."""
