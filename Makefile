@@ -7,7 +7,7 @@ IN_PARALLEL := --numprocesses=2 --dist=loadfile
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 NATIVE_SOURCES := hatch_build.py $(shell find core node-agent -name '*.[ch]')
 
-.PHONY: help setup lock tools lint format unit checker apiserver dataplane lab guest integration e2e quick test long matrix matrix-guests soak demo manifests cluster cluster-down
+.PHONY: help setup lock tools lint format unit checker apiserver dataplane lab comparison guest integration e2e quick test long matrix matrix-guests soak demo manifests cluster cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-15s%s\n", $$1, $$2}' Makefile
@@ -51,7 +51,7 @@ checker: setup ## Explore the hand-off protocol within a small bound
 	$(PYTEST) tests/checker
 
 apiserver: tools ## Test the operator, the chart and the package
-	$(AS_ROOT) $(PYTEST) tests --ignore=tests/unit --ignore=tests/checker --ignore=tests/dataplane --ignore=tests/lab --ignore=tests/guests
+	$(AS_ROOT) $(PYTEST) tests --ignore=tests/unit --ignore=tests/checker --ignore=tests/dataplane --ignore=tests/lab --ignore=tests/comparison --ignore=tests/guests
 
 dataplane: tools ## Test the loaded programs, packet by packet
 	$(AS_ROOT) $(PYTEST) tests/dataplane bench
@@ -59,10 +59,13 @@ dataplane: tools ## Test the loaded programs, packet by packet
 lab: tools ## Test in the namespace lab
 	$(AS_ROOT) $(PYTEST) $(IN_PARALLEL) tests/lab
 
+comparison: tools ## Serve generated networks, Services and traffic under kube-proxy, and then under us
+	$(AS_ROOT) $(PYTEST) tests/comparison
+
 guest: tools ## Test in a guest with the oldest kernel that we support
 	$(AS_ROOT) $(PYTEST) tests/guests/test_express_path.py
 
-integration: apiserver dataplane guest ## Those four
+integration: apiserver dataplane comparison guest ## Those five
 	$(MAKE) lab
 
 e2e: setup ## Test on kind; KEEP=1 leaves the cluster running
@@ -75,11 +78,11 @@ quick: lint unit tools ## What to run before a commit: lint, unit and dataplane,
 # The tests on kind mostly wait, so the lighter ones run beside them. The lab needs both cores.
 test: export PYTEST_ADDOPTS += -m "not long"
 test: lint tools ## All of the above, but for the tests that are marked long
-	$(MAKE) --jobs=2 --output-sync=target e2e unit checker apiserver dataplane guest
+	$(MAKE) --jobs=2 --output-sync=target e2e unit checker apiserver dataplane comparison guest
 	$(MAKE) lab
 
 long: ## Those that are
-	PYTEST_ADDOPTS="-m long" $(MAKE) e2e apiserver dataplane lab
+	PYTEST_ADDOPTS="-m long" $(MAKE) e2e apiserver dataplane lab comparison
 
 matrix: long matrix-guests ## Test every driver, link, kernel and pod network; needs no cluster to be running
 	MAGLEV_TEST_POD_NETWORK=bridge-vxlan $(PYTEST) e2e

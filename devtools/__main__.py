@@ -21,6 +21,7 @@ SYSTEM_PACKAGES = (
     "procps",
     "python3-bpfcc",
     "qemu-system-x86",
+    "socat",
     "tshark",
     "wireguard-go",
 )

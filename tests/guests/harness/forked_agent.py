@@ -63,19 +63,24 @@ def _is_blocked(task: Path) -> bool:
 
 
 def _become_agent(host: Namespace, view: Path, log: Path, environment: Mapping[str, str]) -> None:
+    move_into_node(host.pid, log, environment)
+    sys.argv[1:] = [str(view)]
+    agent_entry.POLL_SECONDS = POLL_SECONDS
+    agent_entry.main()
+
+
+def move_into_node(pid: int, log: Path, environment: Mapping[str, str]) -> None:
+    """Gives a process that was just forked all that an agent has there, and no more."""
     # The parent's objects must never be collected here: they would close descriptors that are now others'.
     gc.freeze()
     output = os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     for descriptor in (1, 2):
         os.dup2(output, descriptor)
     for kind in ("net", "mnt"):
-        _check(_libc.setns(os.open(f"/proc/{host.pid}/ns/{kind}", os.O_RDONLY), 0))
+        _check(_libc.setns(os.open(f"/proc/{pid}/ns/{kind}", os.O_RDONLY), 0))
     os.closerange(3, 2**16)
     _keep_only([CAPABILITY_NUMBERS[name] for name in CAPABILITIES.split(",+")[1:]])
     os.environ.update(environment)
-    sys.argv[1:] = [str(view)]
-    agent_entry.POLL_SECONDS = POLL_SECONDS
-    agent_entry.main()
 
 
 def _keep_only(capabilities: list[int]) -> None:
