@@ -25,8 +25,9 @@
 #define net32(value) __builtin_bswap32(value)
 
 #define NANOSECONDS 1000000000ULL
-// For tc and tcx alike: go on to the next program, or drop.
+// For tc and tcx alike: go on to the next program, go past them all, or drop.
 #define TC_CONTINUE (-1)
+#define TC_TO_KERNEL 0
 #define TC_DROP 2
 // An skb's `pkt_type`.
 #define FOR_THIS_HOST 0

@@ -5,15 +5,20 @@
 #define IN_TC
 
 #include "holder/translate.h"
+#include "ingress/canaries.h"
 #include "ingress/ingress.h"
 #include "state/conclude.h"
 #include "tunnel/relay.h"
 
-// Whether the frame may be ours, or else UNBALANCED. If it may, its headers can now be read directly.
+#define CANARY (-4)
+
+// Whether the frame may be ours, or else UNBALANCED or CANARY. If it may, its headers can now be read directly.
 SEPARATE int admit(struct __sk_buff *skb)
 {
 	struct packet packet = {};
 	parse_skb(skb, &packet);
+	if (unlikely(take_canary(&packet.flow)))
+		return CANARY;
 	if (likely(packet.kind == PACKET_FLOW && !packet.fragment && !may_be_tunnel(&packet)) && !find_frontend(&packet.flow))
 		return unlikely(may_be_unbalanced(&packet)) ? UNBALANCED : false;
 	// The kernel has taken the outer tag off, and cannot resize a frame that has another.
@@ -42,14 +47,14 @@ INLINE int send(struct __sk_buff *skb, const struct packet *packet)
 SECTION("tc") int maglev_tc(struct __sk_buff *skb)
 {
 	int admitted = admit(skb);
-	if (unlikely(admitted == UNBALANCED))
-		return deliver_unbalanced(skb);
+	if (unlikely(admitted < 0))
+		return admitted == CANARY ? TC_DROP : deliver_unbalanced(skb);
 	struct packet *packet = admitted ? blank_packet() : NULL;
 	if (!packet)
 		return TC_CONTINUE;
 	enum outcome outcome = handle_frame(skb, packet);
 	if (outcome == PASS_NOT_OURS)
-		return unlikely(may_be_unbalanced(packet)) ? deliver_unbalanced(skb) : TC_CONTINUE;
+		return unlikely(may_be_unbalanced(packet)) ? deliver_unbalanced(skb) : pass_on(skb);
 	enum verdict verdict = verdict_of(outcome);
 	int action = verdict == VERDICT_PASS ? TC_CONTINUE : verdict == VERDICT_SEND ? send(skb, packet) : TC_DROP;
 	// A capture does not come back here: it goes on to maglev_ingress.

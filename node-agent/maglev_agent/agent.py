@@ -29,6 +29,7 @@ from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.reconcile.direct import DirectDelivery
 from maglev_agent.reconcile.reconciler import Reconciler
+from maglev_agent.report.canaries import Canaries
 from maglev_agent.report.instructions import Instructions
 from maglev_agent.report.node import LoadedReporter
 from maglev_agent.report.peers import PeerStatus
@@ -72,6 +73,7 @@ class Agent:
         handlers = {
             Topic.SUSPECT: self._hear_suspicion,
             Topic.FRAGMENT: self._take_fragment,
+            Topic.CANARIES: self._send_canaries,
             Topic.LINKS: self._hear_links,
         }
         datagrams = Datagrams(settings.agent_port, latest, handlers)
@@ -92,8 +94,9 @@ class Agent:
         self._claimer = Claimer(plane, services, sweeper, self.transport, self._liveness, admissions)
 
         self._announcer = Announcer(settings, latest, plane, services, network, self._liveness, datagrams)
+        self._canaries = Canaries(plane, services, network, self._attachments, datagrams, self._note_error)
         self._service_reports = ServiceReports(
-            services, self._claimer, health, self._handshakes, loads, self._direct
+            services, self._claimer, health, self._handshakes, loads, self._direct, self._canaries
         )
         self.inspected = Inspected(plane, services, prober, self._claimer, self._slow_path.outbox)
         self._readiness = Readiness(network, firewall, self._attachments, self.reconciler)
@@ -113,6 +116,7 @@ class Agent:
             ),
             usage=DataPlaneUsage(plane, services, self._claimer, self._receiver, self._slow_path),
             announcer=self._announcer,
+            canaries=self._canaries,
         )
 
     @property
@@ -132,6 +136,7 @@ class Agent:
                 self._liveness.run(lambda: self._attachments.has_any),
                 self._survey.run(lambda: self._attachments.has_any),
                 self._handshakes.run(),
+                self._canaries.run(),
                 self._slow_path.run(),
                 self._claimer.run(lambda: self.reconciler.has_run and self.takes_claims),
                 self._announcer.run(self._readiness.forwards),
@@ -162,11 +167,17 @@ class Agent:
     def _note_targets(self, targets: list[int]) -> None:
         self._service_reports.note_targets(targets)
 
+    def _note_error(self, key: str) -> None:
+        self._service_reports.note_change(key)
+
     def _note_liveness(self) -> None:
         self._claimer.note_change()
 
     def _note_epoch(self, node: str, epoch: int) -> None:
         self._claimer.note_epoch(node, epoch)
+
+    def _send_canaries(self, body: bytes) -> None:
+        self._canaries.send(body)
 
     def _hear_suspicion(self, body: bytes) -> None:
         self._liveness.hear_suspicion(body)

@@ -55,6 +55,12 @@ INLINE bool find_by_pod_side(struct flow_key *key, const struct packet *packet, 
 	return !*flow || leads_to(*flow, &scratch->pod_side);
 }
 
+INLINE bool is_own_address(const struct address *address)
+{
+	__u32 *number = bpf_map_lookup_elem(&node_numbers, address);
+	return number && *number == THIS_NODE;
+}
+
 // Returned in place of an outcome or a tc action, for `finish_delivery`.
 #define NOT_PLAIN (-2)
 #define UNBALANCED (-3)
@@ -81,7 +87,7 @@ INLINE int translate_to_pod(struct __sk_buff *skb, struct packet *packet, bool i
 	struct flow_key pod_side;
 	set_pod_side(&pod_side, &packet->flow, flow, target->address);
 	count_bytes(target, flow->target, packet->length);
-	if (frontend->forwarding == FORWARDING_NAT)
+	if (frontend->forwarding == FORWARDING_NAT && !is_own_address(&target->address))
 		skb->mark |= MASQUERADE_MARK;
 	skb->tc_index = TRANSLATED;
 	if (rewrite_flow(skb, packet, &pod_side, END_DESTINATION, is_plain))
@@ -95,7 +101,7 @@ INLINE int deliver_parsed(struct __sk_buff *skb, struct packet *packet, bool is_
 {
 	int outcome = translate_to_pod(skb, packet, is_plain);
 	if (outcome <= PASS_NOT_OURS)
-		return outcome ?: TC_CONTINUE;
+		return outcome ?: pass_on(skb);
 	if (unlikely(outcome == DROP_TRANSLATION_FAILED)) {
 		count(outcome);
 		return TC_DROP;
@@ -104,7 +110,7 @@ INLINE int deliver_parsed(struct __sk_buff *skb, struct packet *packet, bool is_
 	// discards that sum when a packet grows, and IP trims the byte again.
 	if (unlikely(settings.sees_offloads) && bpf_csum_update(skb, 0) >= 0)
 		bpf_skb_change_tail(skb, skb->len + 1, 0);
-	return unlikely(packet->redirect) ? bpf_redirect_peer(packet->redirect, 0) : TC_CONTINUE;
+	return unlikely(packet->redirect) ? bpf_redirect_peer(packet->redirect, 0) : pass_on(skb);
 }
 
 SEPARATE int deliver_any(struct __sk_buff *skb)

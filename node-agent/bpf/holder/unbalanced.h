@@ -103,12 +103,18 @@ SEPARATE int follow_remapped(void)
 	return flow->client_port;
 }
 
+// A pod network's program may hand a packet straight to its pod, and then the kernel could not masquerade it.
+INLINE int pass_on(const struct __sk_buff *skb)
+{
+	return unlikely(skb->mark & MASQUERADE_MARK) ? TC_TO_KERNEL : TC_CONTINUE;
+}
+
 // Returns a tc action.
 SEPARATE int deliver_unbalanced(struct __sk_buff *skb)
 {
 	struct scratch *scratch = element(&scratches, 0);
 	if (!scratch || skb->tc_index == TRANSLATED)
-		return TC_CONTINUE;
+		return pass_on(skb);
 	struct packet *packet = &scratch->packet;
 	parse_any_skb(skb, packet, true);
 	if ((packet->kind != PACKET_FLOW && packet->kind != PACKET_ICMP_ERROR) || packet->fragment == FRAGMENT_LATER)

@@ -42,6 +42,8 @@ enum constant {
 	GRE_IN_UDP_PORT = 4754,
 	// IEEE 802's first local experimental EtherType.
 	PROBE_ETHERTYPE = 0x88b5,
+	CANARIES = 64,
+	FIRST_CANARY_PORT = 1024 - CANARIES,
 	MASQUERADE_MARK = 0x20,
 	// Asks the egress program to turn a frame of the agent's around, as if it had just arrived.
 	INJECT_MARK = 0x6d676c00,

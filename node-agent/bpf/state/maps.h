@@ -101,6 +101,12 @@ EVICTING(unknown_flows, struct flow_key, __u64, 16384);
 // The ports of fragmented datagrams.
 EVICTING(datagrams, struct fragment_key, struct datagram, 8192);
 
+struct canaries {
+	bool arrived[CANARIES];
+};
+
+SHARED_VALUE(canaries, struct canaries);
+
 enum rate_limit {
 	RATE_LIMIT_TOO_BIG,
 	RATE_LIMIT_RESET,

@@ -29,6 +29,8 @@ _NO_NATIVE_XDP = {
 }
 # bpf/tunnel/label.h says what it is for.
 _LOOPBACK = ReplyLink("lo", 1, ethernet=True)
+# Cilium pins this when it loads its XDP program, and then fails to start for as long as the hook is taken.
+_CILIUMS_XDP_MAP = "tc/globals/cilium_xdp_scratch"
 _STACKED = ("vlan", "bond", "bridge", "macvlan", "openvswitch")
 
 
@@ -41,6 +43,8 @@ class Attacher:
         self._hooks = Hooks(root)
         self._removals = Removals()
         self._fights: set[tuple[str, str]] = set()
+        self._ciliums_pin = root.parent / _CILIUMS_XDP_MAP
+        self._leaves_xdp = False
         self._names: dict[int, str] = {}
         self._kept: set[Hook] = set()
         # A driver is asked again when its link has changed, and so is another Uplink.
@@ -62,13 +66,14 @@ class Attacher:
         return [*self._unhooked, *self._removals.warnings()]
 
     def is_disturbed(self) -> bool:
-        """Whether a program was taken off its hook, or a truce has ended. `attach` mends that."""
+        """Whether a program was taken off its hook, a truce has ended, or Cilium wants a hook."""
         removed = self._hooks.take_removed()
         for name, kind in {(self._names[hook.interface], "XDP" if hook.is_xdp else "tc") for hook in removed}:
             log.warning("someone has removed our %s program from %s", kind, name)
             self._removals.note(name, kind)
-        before, self._fights = self._fights, self._removals.fights()
-        return bool(removed) or before != self._fights
+        before = self._fights, self._leaves_xdp
+        self._fights, self._leaves_xdp = self._removals.fights(), self._ciliums_pin.exists()
+        return bool(removed) or before != (self._fights, self._leaves_xdp)
 
     def attach(
         self,
@@ -134,6 +139,8 @@ class Attacher:
         self, program: Program, uplink: Uplink, mode: str, has_turn: bool
     ) -> tuple[str, str | None]:
         """Returns the mode that the uplink gets, and why that is not native."""
+        if mode == "auto" and self._ciliums_pin.exists():
+            return "tc", f"XDP is left to Cilium's acceleration: if that is off, delete {self._ciliums_pin}"
         if obstacle := _obstacle_to_xdp(uplink, mode):
             return "tc", obstacle
         refusal = self._removals.fight_over(uplink.name, "XDP")

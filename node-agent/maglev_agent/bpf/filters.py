@@ -26,7 +26,7 @@ def add(program: Program, interface: int, direction: str) -> None:
             libbpf.call("bpf_tc_hook_create", byref(_place(interface, direction)))
         _put(program, interface, direction, _HANDLE)
         # Among filters of one priority the newest runs first, and one that is replaced keeps its place.
-        if _first_handle(interface, direction) != _HANDLE:
+        if first_handle(interface, direction) != _HANDLE:
             _put(program, interface, direction, _STAND_IN)
             _delete(interface, direction, _HANDLE)
             _put(program, interface, direction, _HANDLE)
@@ -49,7 +49,7 @@ def first_program(interface: int, direction: str) -> int | None:
     with contextlib.suppress(OSError), libbpf.collecting_messages():
         options = libbpf.TcOptions(handle=_HANDLE, priority=_PRIORITY)
         libbpf.call("bpf_tc_query", byref(_place(interface, direction)), byref(options))
-        if _first_handle(interface, direction) == _HANDLE:
+        if first_handle(interface, direction) == _HANDLE:
             return int(options.prog_id)
     return None
 
@@ -70,7 +70,7 @@ def _delete(interface: int, direction: str, handle: int) -> None:
         libbpf.call("bpf_tc_detach", byref(_place(interface, direction)), byref(options))
 
 
-def _first_handle(interface: int, direction: str) -> int | None:
+def first_handle(interface: int, direction: str) -> int | None:
     """libbpf cannot list filters. The kernel lists them in the order in which they run."""
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
         fields = (_GET_FILTER, _DUMP_REQUEST, 0, 0, interface, 0, _PARENTS[direction], 0)

@@ -5,6 +5,7 @@ import errno
 import logging
 import socket
 from collections.abc import Collection
+from ctypes import byref, c_uint32
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _XDP_ONLY_IF_FREE = 1
 _TCX_TYPES = {"ingress": 46, "egress": 47}
 # Ahead of a CNI's programs, which must see the pod's address on the way in and the VIP on the way out.
 _TCX_FIRST = 1 << 3
+_MOST_ON_TCX = 64
 _CLSACT = "clsact-"
 
 
@@ -64,8 +66,12 @@ class Hooks:
     def attach_tc(self, program: Program, interface: int, direction: str) -> Hook:
         as_filter = Hook(interface, _CLSACT + direction)
         if not self.has(as_filter):
+            hook = Hook(interface, direction)
+            # A link cannot be moved, so one that another program has got ahead of is made anew.
+            if self._program_on(hook) is None:
+                self.detach(hook)
             try:
-                return self._link(Hook(interface, direction), program, _TCX_TYPES[direction], _TCX_FIRST)
+                return self._link(hook, program, _TCX_TYPES[direction], _TCX_FIRST)
             except OSError as error:
                 if error.errno != errno.EINVAL:
                     raise
@@ -110,7 +116,9 @@ class Hooks:
         if hook.role.startswith(_CLSACT):
             return filters.first_program(hook.interface, hook.role.removeprefix(_CLSACT))
         with contextlib.suppress(OSError):
-            return BpfLink.open_pinned(self._path(hook)).attached_program()
+            program = BpfLink.open_pinned(self._path(hook)).attached_program()
+            if hook.is_xdp or program == first_on_tcx(*hook):
+                return program
         return None
 
     def detach(self, hook: Hook) -> None:
@@ -125,6 +133,14 @@ class Hooks:
             return
         filters.remove(hook.interface, hook.role.removeprefix(_CLSACT))
         path.rmdir()
+
+
+def first_on_tcx(interface: int, direction: str) -> int | None:
+    """The id of the program that runs first. None if there is none, or the kernel has no tcx."""
+    programs, count = (c_uint32 * _MOST_ON_TCX)(), c_uint32(_MOST_ON_TCX)
+    with contextlib.suppress(OSError):
+        libbpf.call("bpf_prog_query", interface, _TCX_TYPES[direction], 0, None, programs, byref(count))
+    return programs[0] or None
 
 
 def _ask_why(program: Program, interface: int, mode: str) -> str:

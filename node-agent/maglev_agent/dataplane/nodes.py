@@ -119,9 +119,9 @@ class Nodes:
         )
         self._by_address.replace(
             {
-                pack_address(address): u32(self.peers[node.name].number)
+                pack_address(address): u32(self.numbers.nodes[node.name])
                 for node in roster.nodes
-                if node.name in self.peers
+                if node.name in self.numbers.nodes
                 for address in node.addresses
             }
         )

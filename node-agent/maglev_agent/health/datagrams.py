@@ -24,6 +24,7 @@ class Topic(IntEnum):
     SUSPECT = 1
     FRAGMENT = 2
     LINKS = 3
+    CANARIES = 4
 
 
 class Datagrams:

@@ -8,6 +8,7 @@ from maglev.protocol.report import NodeReport, ReportRequest
 from maglev_agent.announce.announcer import Announcer
 from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
+from maglev_agent.report.canaries import Canaries
 from maglev_agent.report.instructions import Instructions
 from maglev_agent.report.peers import PeerStatus
 from maglev_agent.report.readiness import BEING_PROGRAMMED, Readiness, node_faults
@@ -47,6 +48,7 @@ class LoadedReporter:
     peers: PeerStatus
     usage: DataPlaneUsage
     announcer: Announcer
+    canaries: Canaries
 
     @property
     def network(self) -> HostNetwork:
@@ -73,6 +75,7 @@ class LoadedReporter:
             wants_turn=attachments.attacher.wants_turn,
             problems=tuple(self.problems()),
             warnings=(
+                *self.canaries.warnings(),
                 *attachments.attacher.warnings(),
                 *self.network.warnings(self.announcer.layer2.vips),
                 *peers.path_warnings,

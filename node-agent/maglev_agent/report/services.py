@@ -13,6 +13,7 @@ from maglev_agent.handoff.claimer import Claimer
 from maglev_agent.health.handshakes import HandshakeWatch
 from maglev_agent.health.loads import Loads
 from maglev_agent.reconcile.direct import DirectDelivery
+from maglev_agent.report.canaries import Canaries
 from maglev_agent.report.statistics import ServiceFigures
 from maglev_agent.services.record import Programmed, ServiceRecord
 from maglev_agent.services.registry import Services
@@ -33,6 +34,7 @@ class ServiceReports:
         handshakes: HandshakeWatch,
         loads: Loads,
         direct: DirectDelivery,
+        canaries: Canaries,
     ) -> None:
         self._services = services
         self._claimer = claimer
@@ -41,6 +43,7 @@ class ServiceReports:
         self._loads = loads
         self._services_with_loads: set[str] = set()
         self._direct = direct
+        self._canaries = canaries
         # A cursor from another process, or from before removed services were forgotten, has another id.
         self._history_id = secrets.token_hex(4)
         self._revision = 0
@@ -138,7 +141,7 @@ class ServiceReports:
         service = self._services.get(key)
         if service is None:
             return None
-        programmed, error = service.programmed, service.error
+        programmed, error = service.programmed, service.error or self._canaries.errors.get(key)
         if programmed is None:
             return ServiceReport(uid="", generation=0, digest="", error=error) if error else None
         settled = programmed.since < self._claimer.delivered_sweep

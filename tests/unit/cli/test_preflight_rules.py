@@ -2,6 +2,7 @@ import pytest
 
 from maglev_cli.live.doctor import preflight_rules
 from maglev_cli.live.doctor.links import Link
+from maglev_cli.live.doctor.pod_network import check_cilium
 from maglev_cli.live.doctor.resources import diagnose_pools
 
 
@@ -91,3 +92,18 @@ def test_a_pool_that_gives_out_or_announces_more_than_it_lists_is_warned_of(addr
     warned = [each for each in findings if each.level == "warning"]
     assert len(warned) == bool(said)
     assert all(each.message.startswith(f"in the pool edge, {said}") and each.advice for each in warned)
+
+
+@pytest.mark.parametrize(
+    ("replaces", "acceleration", "spec", "found"),
+    [
+        ("true", "disabled", {}, []),
+        ("true", "best-effort", {}, [("problem", "cni")]),
+        ("true", "disabled", {"deniedSourceRanges": ["10.0.0.0/8"]}, [("warning", "cni")]),
+        ("false", "native", {"sourceRanges": ["10.0.0.0/8"]}, []),
+    ],
+)
+def test_cilium_in_place_of_kube_proxy(replaces, acceleration, spec, found):
+    settings = {"kube-proxy-replacement": replaces, "bpf-lb-acceleration": acceleration}
+    service = {"metadata": {"namespace": "shop", "name": "web"}, "spec": spec}
+    assert faults(check_cilium(settings, [service])) == found

@@ -5,6 +5,7 @@ from maglev.protocol.roster import ROSTER_CONFIG_MAP, ROSTER_KEY, Roster
 from maglev_cli.live.cluster import LiveCluster
 from maglev_cli.live.doctor.findings import Finding, print_findings, warning
 from maglev_cli.live.doctor.nodes import diagnose, diagnose_operator
+from maglev_cli.live.doctor.pod_network import CILIUM_SETTINGS, check_cilium
 from maglev_cli.live.doctor.resources import diagnose_pools, diagnose_services
 from maglev_cli.live.doctor.service_lb import NAME_LABEL, diagnose_service_lb
 from maglev_cli.live.doctor.zones import diagnose_zones
@@ -54,6 +55,8 @@ async def show_findings(
         findings += (
             warning("services", *each) for each in (await find_unclaimed(cluster.api, None)).values()
         )
+        for cilium in await every(CONFIG_MAPS, fields=f"metadata.name={CILIUM_SETTINGS}"):
+            findings += check_cilium(cilium.get("data") or {}, services)
         findings += await diagnose_zones(await every(ZONES), resolver)
         if daemons := await every(DAEMON_SETS, labels=NAME_LABEL):
             findings += diagnose_service_lb(daemons, await every(SERVICES, fields="spec.type=LoadBalancer"))

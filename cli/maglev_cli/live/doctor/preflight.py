@@ -9,6 +9,7 @@ from maglev_cli.live.cluster import AGENTS_AT_ONCE, LiveCluster
 from maglev_cli.live.doctor import preflight_rules
 from maglev_cli.live.doctor.findings import print_findings, warning
 from maglev_cli.live.doctor.links import Link, read_links
+from maglev_cli.live.doctor.pod_network import CILIUM_SETTINGS, check_cilium
 from maglev_cli.output import CommandError, Format
 from maglev_kube.api import ApiError, Selection
 from maglev_kube.resources import CONFIG_MAPS, DAEMON_SETS, NAMESPACES, NODES, SERVICES, key_of
@@ -47,9 +48,10 @@ async def show_preflight(
         await if_allowed("the Services", api.list(Selection(SERVICES, fields="spec.type=LoadBalancer"))) or []
     )
     namespace = await if_allowed("the namespace", api.get(NAMESPACES, None, cluster.system_namespace))
-    cilium, chosen = await settings_of("cilium-config"), {name: nodes[name] for name in names or nodes}
+    cilium, chosen = await settings_of(CILIUM_SETTINGS), {name: nodes[name] for name in names or nodes}
     findings += [
         *preflight_rules.check_pod_network(daemons, cilium, list(nodes.values())),
+        *check_cilium(cilium),
         preflight_rules.check_kube_proxy(
             await settings_of("kube-proxy") or await settings_of("kube-proxy-config")
         ),
