@@ -103,6 +103,23 @@ def network_tools(suite: str) -> Path:
     return cache.entry(f"network-tools-{suite}", (_NETWORK_PACKAGES, _NETWORK_PROGRAMS), unpack) / "scripts"
 
 
+@memoize
+def firewalld() -> Path:
+    """A root to `chroot` into, with firewalld and D-Bus. Installed, it would filter this machine."""
+    if not apt.available():
+        raise MissingToolError("apt is missing. It is needed to fetch firewalld.")
+    packages = ("firewalld", "dbus-daemon", "netbase")
+
+    def unpack(root: Path) -> None:
+        architecture = run("dpkg", "--print-architecture").strip()
+        apt.unpack_with_dependencies(root, packages, suite=None, architecture=architecture)
+        (root / "etc/passwd").write_text("root:x:0:0::/:\n")
+        for mount_point in ("dev", "proc", "run", "var/log"):
+            (root / mount_point).mkdir(parents=True, exist_ok=True)
+
+    return cache.entry("firewalld", (packages, apt.release()), unpack)
+
+
 def _leads_out(path: Path) -> bool:
     return path.is_symlink() and path.readlink().is_absolute()
 
@@ -118,6 +135,7 @@ def _write_script(script: Path, *command: str | Path) -> None:
 
 def install_all() -> None:
     frr()
+    firewalld()
     for package in ("gdnsd", "unbound", "ngtcp2-server", "ngtcp2-client", "qemu-user"):
         server(package)
     for suite in (IMAGE_SUITE, OLDEST_SUITE):

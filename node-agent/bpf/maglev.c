@@ -119,6 +119,10 @@ INLINE int send_plain_reply(struct __sk_buff *skb, struct packet *packet)
 // Translated here, so that it is no longer a VIP's packet when the balancer sees it again.
 SEPARATE int turn_around(struct __sk_buff *skb)
 {
+	if (skb->priority == TRIAL_MARK) {
+		skb->mark = TRIAL_MARK;
+		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+	}
 	struct packet *packet = blank_packet();
 	skb->mark = 0;
 	if (!packet)

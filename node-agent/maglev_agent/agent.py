@@ -30,8 +30,10 @@ from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.reconcile.direct import DirectDelivery
 from maglev_agent.reconcile.reconciler import Reconciler
 from maglev_agent.report.canaries import Canaries
+from maglev_agent.report.firewalld import FirewalldTrials
 from maglev_agent.report.instructions import Instructions
 from maglev_agent.report.node import LoadedReporter
+from maglev_agent.report.obstacles import Obstacles
 from maglev_agent.report.peers import PeerStatus
 from maglev_agent.report.readiness import Readiness
 from maglev_agent.report.services import ServiceReports
@@ -95,8 +97,17 @@ class Agent:
 
         self._announcer = Announcer(settings, latest, plane, services, network, self._liveness, datagrams)
         self._canaries = Canaries(plane, services, network, self._attachments, datagrams, self._note_error)
+        firewalld = FirewalldTrials(plane, services, network, firewall, self.reconciler.wake)
+        self._obstacles = Obstacles(services, network, self._claimer, firewalld)
         self._service_reports = ServiceReports(
-            services, self._claimer, health, self._handshakes, loads, self._direct, self._canaries
+            services,
+            self._claimer,
+            health,
+            self._handshakes,
+            loads,
+            self._direct,
+            self._obstacles,
+            self._canaries,
         )
         self.inspected = Inspected(plane, services, prober, self._claimer, self._slow_path.outbox)
         self._readiness = Readiness(network, firewall, self._attachments, self.reconciler)
@@ -138,6 +149,7 @@ class Agent:
                 self._handshakes.run(),
                 self._canaries.run(),
                 self._slow_path.run(),
+                self._obstacles.run(self._service_reports.note_change),
                 self._claimer.run(lambda: self.reconciler.has_run and self.takes_claims),
                 self._announcer.run(self._readiness.forwards),
             ):

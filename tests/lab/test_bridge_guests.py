@@ -13,10 +13,10 @@ from tests.lab.test_layer2_links import owned
 from tests.lab.test_networks import attached, serve
 
 
-def use_bridge_netfilter(node):
-    """As most pod networks need it. These settings exist only with br_netfilter."""
-    names = node.run("sh", "-c", "ls /proc/sys/net/bridge", check=False).split()
-    node.sysctl({f"net.bridge.{name}": 1 for name in names if name.startswith("bridge-nf-call-ip")})
+def set_bridge_netfilter(host, *, on):
+    """Most pod networks need it on. These settings exist only with br_netfilter."""
+    names = host.run("sh", "-c", "ls /proc/sys/net/bridge", check=False).split()
+    host.sysctl({f"net.bridge.{name}": int(on) for name in names if name.startswith("bridge-nf-call-ip")})
 
 
 def assert_served_as_itself(guest, service):
@@ -32,7 +32,7 @@ def test_a_node_goes_on_serving_when_a_tap_joins_its_bridge_and_serves_the_guest
     lab = new_lab(nodes=2)
     host, other = lab.nodes
     host.move_uplink_to_bridge()
-    use_bridge_netfilter(host)
+    set_bridge_netfilter(host, on=True)
     guest = Client("guest", lab.router, routed=False)
     lab.cleanup.callback(guest.close)
     service = serve(lab)
@@ -59,7 +59,7 @@ def test_a_guest_may_be_a_node_too(new_lab):
     lab = new_lab(nodes=2)
     host, guest = lab.nodes
     host.move_uplink_to_bridge()
-    use_bridge_netfilter(host)
+    set_bridge_netfilter(host, on=True)
     with as_guest(guest, host):
         assert_serves(lab, serve(lab))
 

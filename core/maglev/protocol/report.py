@@ -70,6 +70,16 @@ class BackendReport(WireModel):
     load: float | None = None
 
 
+class Obstacle(WireModel):
+    """Something outside Maglev that keeps a node from serving some of a service's clients."""
+
+    # For the service's condition. The message is "cause: cure".
+    reason: str
+    message: str
+    # Whether it holds back Ready. Otherwise the service is Degraded.
+    stops_service: bool = False
+
+
 class ServiceReport(WireModel):
     # `metadata.uid` and `metadata.generation` of the MaglevBackendSet that the node forwards by.
     uid: str
@@ -81,6 +91,7 @@ class ServiceReport(WireModel):
     # Why the newest generation is not programmed.
     error: str | None = None
     backends: tuple[BackendReport, ...] = ()
+    obstacles: tuple[Obstacle, ...] = ()
 
 
 class Attachment(WireModel):

@@ -47,6 +47,8 @@ enum constant {
 	MASQUERADE_MARK = 0x20,
 	// Asks the egress program to turn a frame of the agent's around, as if it had just arrived.
 	INJECT_MARK = 0x6d676c00,
+	// As such a frame's priority, and then as its mark: it is of no flow, and only tries the node's firewall.
+	TRIAL_MARK = 0x1e,
 };
 
 // IPv4 addresses are kept as ::ffff:a.b.c.d.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from maglev.tables.handoff import Integers, claim_nodes, slot_of
+from maglev_agent.bpf.clock import now_nanoseconds
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.flows.quotas import LASTING_TABLES, FlowQuotas, Usage
 from maglev_agent.dataplane.flows.store import FLOW_TABLES, Batch, are_closed, births, have_ended, silences
@@ -28,6 +29,8 @@ CLOSING_SECONDS = 130
 CLOSED_SECONDS = 5
 # How long the flows of a pod that has left stay, to answer their clients with resets.
 TOMBSTONE_SECONDS = 30
+# A handshake that the pod has answered is stalled after this long. A flood makes many, so few are noted.
+STALLED_SECONDS, MOST_STALLED = 3, 64
 _TCP = 6
 _PROMOTED_TO = {"half_open": "tcp", "brief": "udp"}
 
@@ -43,6 +46,8 @@ class Findings:
     usage: defaultdict[str, Usage] = field(default_factory=lambda: defaultdict(Usage))
     scarce_usage: defaultdict[str, Usage] = field(default_factory=lambda: defaultdict(Usage))
     quic_keys: int = 0
+    # The target's number and the key of some stalled handshakes.
+    stalled: list[tuple[int, Records]] = field(default_factory=list)
     # Parts of arrays: the fingerprints of all live flows and of those whose service is not settled, and by
     # node number the flows to claim there.
     alive: list[Records] = field(default_factory=list)
@@ -193,6 +198,10 @@ class Sweeper:
             findings.opening_flows += np.bincount(
                 flows["target"][is_live & ~established], minlength=C.TARGETS
             )
+            is_stalled = is_live & is_tcp & (flows["flags"] == C.FLOW_ANSWERED)
+            is_stalled &= born < now_nanoseconds() - STALLED_SECONDS * 10**9
+            for index in np.flatnonzero(is_stalled)[: MOST_STALLED - len(findings.stalled)]:
+                findings.stalled.append((int(flows["target"][index]), keys[index].copy()))
             is_lasting = is_live & established & (is_tcp | (timeouts > C.BRIEF_SECONDS))
             self._to_promote[_PROMOTED_TO[table]].append(keys[is_lasting])
         if self._plane.settings["hand_off"]:

@@ -9,7 +9,7 @@ from collections.abc import Set
 from subprocess import PIPE
 
 from maglev.base.waiting import wait_at_most
-from maglev_agent.host.nftables import count_rules, counted_packets
+from maglev_agent.host.nftables import count_rules, counters
 from maglev_agent.host.ruleset import (
     ANYONE,
     CLIENT_SETS,
@@ -38,6 +38,7 @@ class Firewall:
     def __init__(self) -> None:
         # Packets for a VIP's unserved ports, as of the last check.
         self.unserved_packets = 0
+        self.is_beside_firewalld = False
         self._wanted: Ruleset | None = None
         self._elements: set[Element] = set()
         # What the kernel has, as far as we know, and the elements in which it differs from the wanted ones.
@@ -134,7 +135,8 @@ class Firewall:
             if self._written is None:
                 return
             try:
-                self.unserved_packets, rules = counted_packets(TABLE_NAME), count_rules(TABLE_NAME)
+                self.unserved_packets = counters(TABLE_NAME).get("unserved", 0)
+                rules = count_rules(TABLE_NAME)
             except OSError as error:
                 log.warning("cannot check the nftables table %s: %s", TABLE, error)
                 return

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 _NETLINK_NETFILTER, _NFPROTO_INET = 12, 1
 _GET_RULE, _GET_OBJECT = 10 << 8 | 7, 10 << 8 | 19
 _REQUEST_DUMP, _ERROR, _DONE = 0x301, 2, 3
-# Attributes: of a rule or an object, of an object, and of a counter's data.
-_TABLE, _DATA, _PACKETS = 1, 4, 2
+# Attributes: of a rule or an object, two of an object, and of a counter's data.
+_TABLE, _NAME, _DATA, _PACKETS = 1, 2, 4, 2
 _HEADER, _ATTRIBUTE = struct.Struct("IHHII"), struct.Struct("HH")
 _FAMILY_HEADER = struct.pack("Bxxx", _NFPROTO_INET)
 _ATTRIBUTE_TYPE_MASK = 0x3FFF
@@ -20,10 +20,12 @@ def count_rules(table: str) -> int:
     return sum(1 for _ in _dump(_GET_RULE, table))
 
 
-def counted_packets(table: str) -> int:
-    """Of a table whose only objects are counters."""
-    counters = (_attributes(each[_DATA]) for each in _dump(_GET_OBJECT, table))
-    return sum(int.from_bytes(each.get(_PACKETS, b"")) for each in counters)
+def counters(table: str) -> dict[str, int]:
+    """The packets that each has counted, of a table whose only objects are counters."""
+    return {
+        each[_NAME].rstrip(b"\0").decode(): int.from_bytes(_attributes(each[_DATA]).get(_PACKETS, b""))
+        for each in _dump(_GET_OBJECT, table)
+    }
 
 
 def _dump(kind: int, table: str) -> Iterator[dict[int, bytes]]:

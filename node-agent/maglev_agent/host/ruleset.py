@@ -29,6 +29,14 @@ BEFORE_SRCNAT = 90
 # kube-proxy's own, with which its node ports pass a forward chain whose policy is to drop.
 KUBE_PROXY_MARK = 0x4000
 IPS = ("ip", "ip6")
+# They count the packets of report/firewalld.py, just before firewalld's chains and just after.
+TRIAL_COUNTERS = ("trials_shown", "trials_passed")
+TRIAL_PORT = 9
+_TRIAL_CHAINS = [
+    (f"{hook}_{counter}", hook, priority, f"counter name {counter} {verdict}")
+    for hook in ("forward", "input")
+    for counter, priority, verdict in zip(TRIAL_COUNTERS, (9, 11), ("accept", "drop"), strict=True)
+]
 
 # The kernel fills these sets. This one lists the hosts that have lately sent our pods a datagram.
 CLIENTS = {ip: f"udp_clients_{ip}" for ip in IPS}
@@ -81,13 +89,19 @@ class Ruleset:
     protocols_with_ranges: tuple[str, ...]
     # The name and MAC of each uplink that is a bridge with guests.
     guest_bridges: frozenset[tuple[str, str]] = frozenset()
+    tries_firewalld: bool = False
 
     def commands(self, elements: Iterable[Element] | None) -> list[str]:
         """Makes the table equal to this ruleset, but for its counter and its clients, in one transaction.
 
         With None, the large sets keep the elements that they have.
         """
-        commands = [f"flush table {TABLE}", f"add counter {TABLE} unserved", *self._chains()]
+        counters = ("unserved", *(TRIAL_COUNTERS if self.tries_firewalld else ()))
+        commands = [
+            f"flush table {TABLE}",
+            *(f"add counter {TABLE} {it}" for it in counters),
+            *self._chains(),
+        ]
         for name, links in (
             ("uplinks", self.uplinks),
             ("guarded", self.guarded),
@@ -127,6 +141,8 @@ class Ruleset:
             ("postrouting", "nat", "postrouting", BEFORE_SRCNAT),
             ("output", "filter", "output", BEFORE_CONNTRACK),
         ]
+        if self.tries_firewalld:
+            hooked += [(name, "filter", hook, priority) for name, hook, priority, _ in _TRIAL_CHAINS]
         if self.guest_bridges:
             hooked.append(("passing", "filter", "prerouting", BEFORE_CONNTRACK))
         if self.masquerade:
@@ -170,6 +186,10 @@ class Ruleset:
             ("output", f"@th,16,16 {C.PROBE_ETHERTYPE} meta l4proto 47 notrack"),
             *(_masquerade() if self.masquerade else ()),
             *self._keep_sources(),
+            *(
+                (chain, f"meta mark & 0xff == {C.TRIAL_MARK} th sport {TRIAL_PORT} {action}")
+                for chain, _, _, action in (_TRIAL_CHAINS if self.tries_firewalld else ())
+            ),
         ]
 
     def _spare_bridged(self) -> list[tuple[str, str]]:

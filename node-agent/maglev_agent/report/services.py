@@ -14,6 +14,7 @@ from maglev_agent.health.handshakes import HandshakeWatch
 from maglev_agent.health.loads import Loads
 from maglev_agent.reconcile.direct import DirectDelivery
 from maglev_agent.report.canaries import Canaries
+from maglev_agent.report.obstacles import Obstacles
 from maglev_agent.report.statistics import ServiceFigures
 from maglev_agent.services.record import Programmed, ServiceRecord
 from maglev_agent.services.registry import Services
@@ -34,6 +35,7 @@ class ServiceReports:
         handshakes: HandshakeWatch,
         loads: Loads,
         direct: DirectDelivery,
+        obstacles: Obstacles,
         canaries: Canaries,
     ) -> None:
         self._services = services
@@ -43,6 +45,7 @@ class ServiceReports:
         self._loads = loads
         self._services_with_loads: set[str] = set()
         self._direct = direct
+        self._obstacles = obstacles
         self._canaries = canaries
         # A cursor from another process, or from before removed services were forgotten, has another id.
         self._history_id = secrets.token_hex(4)
@@ -155,6 +158,7 @@ class ServiceReports:
             settled=settled,
             error=error,
             backends=self._backends_of(service, programmed),
+            obstacles=self._obstacles.found.get(key, ()),
         )
 
     def _backends_of(self, service: ServiceRecord, programmed: Programmed) -> tuple[BackendReport, ...]:

@@ -100,7 +100,7 @@ def _parse(body: bytes) -> NodeReport:
 def _service(fields: dict[str, Any]) -> ServiceReport:
     """Most nodes hold no backend of a service and report alike: they share one object, parsed once."""
     if not fields.get("backends"):
-        fields.pop("backends", None)
+        fields = {name: value for name, value in fields.items() if value != []}
         try:
             return _shared_service(tuple(fields.items()))
         except TypeError:

@@ -243,6 +243,11 @@ class Reports:
 
     def _fail(self, state: NodeState, error: ReportError) -> None:
         metrics.REPORT_ERRORS.inc()
+        if state.reading is None and not error.host_answered:
+            # A node that has never answered is more likely shut off than dead.
+            ports = " ".join(f"--add-port={self._settings.agent_port}/{each}" for each in ("tcp", "udp"))
+            cure = f"For firewalld, run `firewall-cmd --permanent {ports} && firewall-cmd --reload`"
+            error = ReportError(f"{error}. {cure}", host_answered=False)
         state.error = error
         self._settler.note_failure(state.node.name)
         if (
@@ -269,4 +274,5 @@ def _without_counters(service: ServiceReport) -> object:
         )
         for b in service.backends
     }
-    return service.uid, service.generation, service.digest, service.settled, service.error, verdicts
+    faults = service.error, service.obstacles
+    return service.uid, service.generation, service.digest, service.settled, faults, verdicts

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from maglev.protocol.report import NodeReport
+from maglev.protocol.report import NodeReport, Obstacle
 from maglev_operator.nodes.reports import NodeState
 from maglev_operator.watch.objects import PublishedSet
 
@@ -20,6 +20,8 @@ class Rollout:
     unreachable: dict[str, str] = field(default_factory=dict)
     stale: list[str] = field(default_factory=list)
     warned: dict[str, str] = field(default_factory=dict)
+    # Each with the nodes that have found it.
+    obstacles: dict[Obstacle, list[str]] = field(default_factory=dict)
     # The largest packet that passes between all live nodes.
     mtu: int | None = None
 
@@ -41,6 +43,8 @@ def survey(
         service = state.service(key)
         problems = state.reading.report.problems if state.reading else ()
         is_ours = service is not None and service.uid == published.uid
+        for obstacle in service.obstacles if service and is_ours else ():
+            rollout.obstacles.setdefault(obstacle, []).append(name)
         if problems and state.troubled:
             rollout.failed[name] = problems[0]
         elif problems:

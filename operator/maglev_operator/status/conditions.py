@@ -60,6 +60,8 @@ def not_published() -> list[Condition]:
 def programmed(rollout: Rollout) -> Condition:
     if rollout.failed:
         reason, message = "NodeFailed", _causes(rollout.failed)
+    elif stopping := _obstacles(rollout, stop_service=True):
+        reason, message = stopping[0].reason, stopping[0].message
     elif rollout.disagreeing:
         reason = "TablesDisagree"
         message = (
@@ -94,7 +96,7 @@ def ready(parts: Sequence[Condition]) -> Condition:
 
 
 def degraded(warnings: Sequence[Problem], rollout: Rollout) -> Condition:
-    found = list(warnings)
+    found = [*_obstacles(rollout, stop_service=False), *warnings]
     if rollout.warned:
         found.append(Problem("NodeWarning", _causes(rollout.warned)))
     if rollout.stale:
@@ -109,6 +111,14 @@ def degraded(warnings: Sequence[Problem], rollout: Rollout) -> Condition:
 
 def some(items: Sequence[object], separator: str = ", ") -> str:
     return first_few(items, MAX_LISTED, separator)
+
+
+def _obstacles(rollout: Rollout, *, stop_service: bool) -> list[Problem]:
+    return [
+        Problem(obstacle.reason, f"On {some(sorted(nodes))}, {obstacle.message}")
+        for obstacle, nodes in rollout.obstacles.items()
+        if obstacle.stops_service == stop_service
+    ]
 
 
 def _causes(by_node: Mapping[str, str]) -> str:

@@ -12,7 +12,14 @@ from maglev_cli.live.doctor.findings import Finding, Level, fault, ok, warning
 from maglev_kube.resources import Object, key_of
 
 # With these, a service is announced and its clients fail. Any other reason may be its owner's intention.
-_FAILING = ("HandshakesRefused", "HandshakesLost", "AddressConflict")
+_FAILING = (
+    "HandshakesRefused",
+    "HandshakesLost",
+    "AddressConflict",
+    "NoLink",
+    "FirewalldRejects",
+    "RepliesBypassRouter",
+)
 # Each node's own findings tell of these.
 _OF_NODES = ("NodeUnreachable", "NodeStale", "NodeWarning", "NodeFailed", "Pending")
 
