@@ -3,7 +3,7 @@
 import pytest
 
 from devtools import apt
-from tests.guests.harness.checks import assert_express_serves, modes, start_serving
+from tests.guests.harness.checks import assert_answers, assert_express_serves, modes, start_serving
 from tests.guests.harness.hosts import node_in
 
 
@@ -17,3 +17,5 @@ def test_two_virtio_guests_with_default_settings_serve_by_the_express_path(guest
     for ingress, holder in (lab.nodes, reversed(lab.nodes)):
         lab.route_via(ingress)
         assert_express_serves(lab, ingress, services[holder], transfer=20_000_000)
+        for vip in services[holder].vips:
+            assert_answers(lab, vip, transfer=1, datagram=3000)

@@ -32,4 +32,4 @@ def test_an_outside_host_unwraps_with_the_kernels_own_device(guests, new_lab, fo
     for ingress in lab.nodes:
         lab.route_via(ingress)
         for vip in service.vips:
-            assert_answers(lab, vip)
+            assert_answers(lab, vip, datagram=3000)

@@ -98,13 +98,14 @@ SEPARATE int fit_tunnel_to_frame(struct __sk_buff *skb, const struct node *node)
 SEPARATE int move_payload(struct __sk_buff *skb, __u32 offset, __u64 start, __u64 length, __u32 is_into_frame)
 {
 	struct payload *copy = element(&payloads, 0);
+	// Linux 6.1 learns nothing from a test for 0.
+	length--;
 	opaque(start);
 	opaque(length);
-	if (!copy || start > COPY_BYTES || length > COPY_BYTES)
+	if (!copy || start > COPY_BYTES || length >= COPY_BYTES)
 		return -1;
 	opaque(length);
-	if (length < 1)
-		return -1;
+	length++;
 	return is_into_frame ? bpf_skb_store_bytes(skb, offset, copy->bytes + start, length, 0) :
 			       bpf_skb_load_bytes(skb, offset, copy->bytes + start, length);
 }

@@ -20,11 +20,11 @@ class WireGuard:
         self._socket = host.path(f"/run/wireguard/{DEVICE}.sock")
         host.spawn("wireguard-go", "-f", DEVICE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         wait_until(self._socket.exists, "wireguard-go listens")
-        self._set(private_key=_key_of(identity).private_bytes_raw().hex(), listen_port=port)
+        self._set(private_key=key_of(identity).private_bytes_raw().hex(), listen_port=port)
         host.ip(f"link set {DEVICE} up", f"address add {address} dev {DEVICE}")
 
     def add_peer(self, identity: int, address: str, endpoint: tuple[str, int] | None = None) -> None:
-        peer = {"public_key": _key_of(identity).public_key().public_bytes_raw().hex()}
+        peer = {"public_key": key_of(identity).public_key().public_bytes_raw().hex()}
         if endpoint:
             host, port = endpoint
             peer["endpoint"] = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
@@ -38,5 +38,5 @@ class WireGuard:
             assert control.recv(100).startswith(b"errno=0\n")
 
 
-def _key_of(identity: int) -> X25519PrivateKey:
+def key_of(identity: int) -> X25519PrivateKey:
     return X25519PrivateKey.from_private_bytes(bytes([identity]) * 32)
