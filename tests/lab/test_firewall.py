@@ -1,5 +1,9 @@
 """What our nftables table is for."""
 
+import socket
+
+import pytest
+
 
 def wait_for_element(lab, node, address):
     lab.wait_until(
@@ -21,6 +25,24 @@ def test_a_pod_that_speaks_first_after_a_conntrack_flush_still_speaks_as_the_vip
     pod.server.speak()
     assert connection.receive().pod == pod.name
     assert connection.ask().pod == pod.name
+
+
+@pytest.mark.parametrize("closer", ["client", "pod"])
+def test_a_connection_closes_after_a_conntrack_flush(lab, family, closer):
+    pod = lab.add_pod(lab.nodes[0])
+    connection = lab.client.connect(lab.add_service([pod]).vips[family], timeout=5)
+    connection.ask()
+    wait_for_element(lab, pod.node, pod.addresses[family])
+    # The last word before the flush is then no delayed acknowledgement.
+    connection.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+    pod.node.run("conntrack", "--flush")
+
+    if closer == "client":
+        connection.socket.shutdown(socket.SHUT_WR)
+    else:
+        lab.background.call(lambda: [each.close() for each in list(pod.server.connections)])
+
+    assert connection.socket.recv(1) == b""
 
 
 def test_a_packet_for_an_unserved_port_crosses_the_router_once(lab, family):

@@ -139,6 +139,7 @@ class Ruleset:
             # Only a flow's first packet meets a NAT chain, and only that one could be given to another pod.
             ("arriving", "nat", "prerouting", BEFORE_DSTNAT),
             ("postrouting", "nat", "postrouting", BEFORE_SRCNAT),
+            ("forward", "filter", "forward", BEFORE_FILTERS),
             ("output", "filter", "output", BEFORE_CONNTRACK),
         ]
         if self.tries_firewalld:
@@ -146,13 +147,11 @@ class Ruleset:
         if self.guest_bridges:
             hooked.append(("passing", "filter", "prerouting", BEFORE_CONNTRACK))
         if self.masquerade:
-            hooked += [
-                (f"{hook}_marks", "filter", hook, BEFORE_FILTERS) for hook in ("forward", "postrouting")
-            ]
+            hooked.append(("postrouting_marks", "filter", "postrouting", BEFORE_FILTERS))
         return [
             f"add chain {TABLE} {name} {{ type {kind} hook {hook} priority {priority}; }}"
             for name, kind, hook, priority in hooked
-        ] + [f"add chain {TABLE} {name}" for name in ("datagrams", "requests", "to_vips")]
+        ] + [f"add chain {TABLE} {name}" for name in ("datagrams", "requests", "to_vips", "closing")]
 
     def _empty_large_sets(self) -> list[str]:
         commands = []
@@ -181,6 +180,7 @@ class Ruleset:
             *self._spare_bridged(),
             *(rule for prefix in self.vip_prefixes for rule in self._guard_vips(prefix)),
             *self._note_clients(),
+            *self._let_flows_close(),
             # Conntrack has room for one GRE flow between two addresses, which a pod's masqueraded one could
             # take from our probes. nft 0.9.8 aborts on a rule that has these two tests the other way round.
             ("output", f"@th,16,16 {C.PROBE_ETHERTYPE} meta l4proto 47 notrack"),
@@ -221,6 +221,16 @@ class Ruleset:
             ("prerouting", f"{ip} daddr {prefix} jump to_vips"),
             *(("to_vips", rule) for rule in (*unbalanced, unserved)),
         ]
+
+    def _let_flows_close(self) -> list[tuple[str, str]]:
+        """Conntrack takes up no lost flow at a FIN. It calls that invalid, and kube-proxy's rule drops it."""
+        rules = [("forward", "ct state invalid tcp flags & (fin | syn | rst) == fin jump closing")]
+        for ip in IPS:
+            for end, link in (("d", "iifname @uplinks"), ("s", "oifname @ways_out")):
+                rules += [
+                    ("closing", f"{found} {link} notrack") for found in self._lookups(Kind.TARGET, ip, end)
+                ]
+        return rules
 
     def _note_clients(self) -> list[tuple[str, str]]:
         rules = [("prerouting", "meta l4proto udp jump datagrams")] if self.serves_udp else []
@@ -308,7 +318,7 @@ def _masquerade() -> list[tuple[str, str]]:
     # Others use our bit as part of a number, but not on packets that come from outside.
     ours = f"meta mark & {C.MASQUERADE_MARK} == {C.MASQUERADE_MARK} iifname @uplinks"
     return [
-        ("forward_marks", f"{ours} meta mark set meta mark | {KUBE_PROXY_MARK}"),
+        ("forward", f"{ours} meta mark set meta mark | {KUBE_PROXY_MARK}"),
         ("postrouting_marks", f"{ours} meta mark set meta mark & {~KUBE_PROXY_MARK % 2**32}"),
         ("postrouting", f"{ours} masquerade"),
     ]

@@ -65,10 +65,5 @@ def edit_target_port(service: Service, port: int) -> None:
 
 
 def flush_conntrack(node: Node, pods: list[Pod]) -> None:
-    """Spares connections that are closing. Conntrack takes none up again at a FIN, whoever forwards it."""
-    delete = "conntrack --delete --family $family --proto"
-    script = f"for family in ipv4 ipv6; do {delete} tcp --state ESTABLISHED; {delete} udp; done 2>&1"
     with pods_speaking_next([pod for pod in pods if pod.node is node]):
-        # It fails when it finds nothing to delete.
-        output = node.run("sh", "-c", f"{script}; true")
-    assert output.count("flow entries have been deleted") == 4, output
+        node.run("conntrack", "--flush")
