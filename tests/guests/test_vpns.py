@@ -36,7 +36,7 @@ def join_by_ipsec(node, other):
         ends = f"src {source.addresses[0]} dst {destination.addresses[0]} proto esp"
         node.ip(
             f"xfrm state add {ends} spi {source.number + 256} mode tunnel if_id 7 aead {CIPHER}",
-            f"xfrm policy add src 10.8.0.0/24 dst 10.8.0.0/24 dir {direction} if_id 7 tmpl {ends} mode tunnel",
+            f"xfrm policy add src 10.8/16 dst 10.8/16 dir {direction} if_id 7 tmpl {ends} mode tunnel",
         )
 
 
