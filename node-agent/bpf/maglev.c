@@ -6,6 +6,7 @@
 #include "control/pause.h"
 #include "holder/steer.h"
 #include "holder/translate.h"
+#include "ingress/exit.h"
 #include "ingress/express.h"
 #include "ingress/ingress.h"
 #include "state/conclude.h"
@@ -80,7 +81,8 @@ SECTION("xdp") int maglev_xdp(struct xdp_md *xdp)
 SECTION("tc") int maglev_ingress(struct __sk_buff *skb)
 {
 	relay_if_labelled(skb);
-	return finish_delivery(skb, deliver_plain(skb));
+	int action = act_as_exit(skb);
+	return unlikely(action != TC_CONTINUE) ? action : finish_delivery(skb, deliver_plain(skb));
 }
 
 // It only reads, since the kernel copies a shared packet for a program that may write.

@@ -6,6 +6,7 @@
 
 #include "holder/translate.h"
 #include "ingress/canaries.h"
+#include "ingress/exit.h"
 #include "ingress/ingress.h"
 #include "state/conclude.h"
 #include "tunnel/relay.h"
@@ -46,6 +47,9 @@ INLINE int send(struct __sk_buff *skb, const struct packet *packet)
 
 SECTION("tc") int maglev_tc(struct __sk_buff *skb)
 {
+	int passed_on = act_as_exit(skb);
+	if (unlikely(passed_on != TC_CONTINUE))
+		return passed_on;
 	int admitted = admit(skb);
 	if (unlikely(admitted < 0))
 		return admitted == CANARY ? TC_DROP : deliver_unbalanced(skb);

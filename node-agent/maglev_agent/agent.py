@@ -28,6 +28,7 @@ from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.reconcile.direct import DirectDelivery
+from maglev_agent.reconcile.exits import ExitRoutes
 from maglev_agent.reconcile.reconciler import Reconciler
 from maglev_agent.report.canaries import Canaries
 from maglev_agent.report.firewalld import FirewalldTrials
@@ -95,10 +96,13 @@ class Agent:
         admissions = self.reconciler.programmer.admissions
         self._claimer = Claimer(plane, services, sweeper, self.transport, self._liveness, admissions)
 
-        self._announcer = Announcer(settings, latest, plane, services, network, self._liveness, datagrams)
+        self._exits = ExitRoutes(plane, latest, network, self._attachments, self.reconciler.wake)
+        self._announcer = Announcer(
+            settings, latest, plane, services, network, self._liveness, datagrams, self._exits
+        )
         self._canaries = Canaries(plane, services, network, self._attachments, datagrams, self._note_error)
         firewalld = FirewalldTrials(plane, services, network, firewall, self.reconciler.wake)
-        self._obstacles = Obstacles(services, network, self._claimer, firewalld)
+        self._obstacles = Obstacles(services, network, self._claimer, firewalld, self._exits)
         self._service_reports = ServiceReports(
             services,
             self._claimer,
@@ -143,6 +147,7 @@ class Agent:
                 self._services.tracking.keep_up(lambda: self.reconciler.has_run),
                 self._attachments.guard(),
                 self._direct.run(),
+                self._exits.run(),
                 self._finish_migration(),
                 self._liveness.run(lambda: self._attachments.has_any),
                 self._survey.run(lambda: self._attachments.has_any),

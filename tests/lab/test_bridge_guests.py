@@ -3,12 +3,11 @@
 import pytest
 
 from maglev.protocol.roster import Withdrawal
-from tests.lab.harness.checkup import assert_serves
+from tests.lab.harness.checkup import assert_served_as_itself, assert_serves
 from tests.lab.harness.client import Client
 from tests.lab.harness.guest import as_guest
 from tests.lab.harness.herd import Herd
 from tests.lab.harness.router import VIP_RANGES
-from tests.lab.harness.servers import noise
 from tests.lab.test_layer2_links import owned
 from tests.lab.test_networks import attached, serve
 
@@ -17,15 +16,6 @@ def set_bridge_netfilter(host, *, on):
     """Most pod networks need it on. These settings exist only with br_netfilter."""
     names = host.run("sh", "-c", "ls /proc/sys/net/bridge", check=False).split()
     host.sysctl({f"net.bridge.{name}": int(on) for name in names if name.startswith("bridge-nf-call-ip")})
-
-
-def assert_served_as_itself(guest, service):
-    for family, vip in enumerate(service.vips):
-        answers = [guest.get(vip) for _ in range(20)]
-        assert {answer.pod for answer in answers} == {pod.name for pod in service.pods}
-        assert {answer.client for answer in answers} == {guest.addresses[family]}
-        for _ in range(10):
-            assert guest.udp(vip).ask(noise(3000)).body == noise(3000)
 
 
 def test_a_node_goes_on_serving_when_a_tap_joins_its_bridge_and_serves_the_guest(new_lab):
@@ -64,6 +54,7 @@ def test_a_guest_may_be_a_node_too(new_lab):
         assert_serves(lab, serve(lab))
 
 
+@pytest.mark.long
 def test_a_bridge_that_only_a_guest_keeps_up_gives_up_its_addresses(new_lab):
     lab = new_lab(nodes=1)
     (host,) = lab.nodes

@@ -58,7 +58,7 @@ class Announcers:
         listed = {node.name: node.links for node in roster.nodes if node.links is not None}
         # All agents must choose alike, so links count only once every working agent goes by them.
         self.follows_links = bool(listed) and all(it.name in listed or it.impaired for it in roster.nodes)
-        self._links = {**listed, **(newer_links or {})}
+        self.links = {**listed, **(newer_links or {})}
         self._ranges = [
             ([AddressRange.parse(text) for text in entry.addresses], entry.rules)
             for entry in roster.announced
@@ -123,7 +123,7 @@ class Announcers:
 
     def _allowed(self, rule: Rule, address: str) -> Links:
         return {
-            name: tuple(link for link in self._links.get(name, ()) if allows(rule, link.name, link.port))
+            name: tuple(link for link in self.links.get(name, ()) if allows(rule, link.name, link.port))
             for name in self.selected(rule, address)
         }
 

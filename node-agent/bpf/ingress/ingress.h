@@ -10,15 +10,18 @@
 #include "lookup/sources.h"
 #include "tunnel/decapsulate.h"
 
+INLINE bool has_source_of_a_node(const struct ethhdr *ethernet)
+{
+	struct mac source __attribute__((aligned(2)));
+	copy_mac(&source, ethernet->h_source);
+	return bpf_map_lookup_elem(&node_macs, &source) != NULL;
+}
+
 // With L2 forwarding, only the source MAC tells that another node has balanced a frame already.
 SEPARATE int came_from_node(context *hook)
 {
 	struct ethhdr *ethernet = header_at(frame_of(hook), 0, struct ethhdr);
-	if (!ethernet)
-		return false;
-	struct mac source __attribute__((aligned(2)));
-	copy_mac(&source, ethernet->h_source);
-	return bpf_map_lookup_elem(&node_macs, &source) != NULL;
+	return ethernet && has_source_of_a_node(ethernet);
 }
 
 // Returns an outcome, STEP_HOLD or STEP_SEND.

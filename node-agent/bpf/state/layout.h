@@ -49,6 +49,8 @@ enum constant {
 	INJECT_MARK = 0x6d676c00,
 	// As such a frame's priority, and then as its mark: it is of no flow, and only tries the node's firewall.
 	TRIAL_MARK = 0x1e,
+	// In `steered_vips`, beside a node's number.
+	STEER_TO_EXIT = 0x10000,
 };
 
 // IPv4 addresses are kept as ::ffff:a.b.c.d.
@@ -94,7 +96,9 @@ struct settings {
 	__u32 quic_id_lengths;
 	// Written by the data plane, once a client has dialled a pod's own address. Until then nothing reads `unbalanced`.
 	__u32 has_unbalanced;
-	__u32 unused[2];
+	// Whether other nodes may send their replies by this one.
+	__u32 is_exit_node;
+	__u32 unused;
 	// The uplinks' MACs, ending at the first 0. With none, every frame counts as addressed to this node.
 	__u64 own_macs[OWN_MACS];
 };

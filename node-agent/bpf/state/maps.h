@@ -67,7 +67,7 @@ EXACT(target_numbers, struct target_key, __u32, TARGETS);
 EXACT(neighbours, struct neighbour_key, struct mac, INDEX_SIZE / 4);
 // By interface index.
 EXACT(devices, __u32, struct device, 4096);
-// The VIPs that a routing rule names as a source.
+// The VIPs that a routing rule names as a source, each with 1, and those whose replies leave by an exit node.
 EXACT(steered_vips, struct address, __u32, INDEX_SIZE / 4);
 SHARED_VALUE(any_vip_is_steered, __u64);
 MAP(source_ranges, LPM_TRIE, struct source_range, __u32, 1 << 21, BPF_F_NO_PREALLOC);

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from maglev.base.waiting import until_next_interval, wait_at_most
 from maglev.protocol.announcing import Announcers, Links
 from maglev.protocol.roster import Roster
+from maglev_agent.announce.exits import ExitChoice
 from maglev_agent.announce.layer2 import Layer2Responder
 from maglev_agent.announce.links import LinkNews
 from maglev_agent.announce.ownership import Layer2Ownership
@@ -21,6 +22,7 @@ from maglev_agent.desired.wanted import Uplink
 from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.health.liveness import Liveness
 from maglev_agent.host.network import HostNetwork
+from maglev_agent.reconcile.exits import ExitRoutes
 from maglev_agent.services.registry import Services
 from maglev_agent.settings import AgentSettings
 from maglev_agent.speaker.exchange import Exchange, Orders
@@ -39,6 +41,7 @@ class _Basis(NamedTuple):
     may_announce: bool
     announcers: Announcers
     uplinks: Collection[Uplink]
+    own_links: object
     other_nodes: object
 
 
@@ -52,6 +55,7 @@ class Announcer:
         network: HostNetwork,
         liveness: Liveness,
         datagrams: Datagrams,
+        exits: ExitRoutes,
     ) -> None:
         def tell_all(body: bytes) -> None:
             for peer in services.nodes.peers.values():
@@ -63,6 +67,7 @@ class Announcer:
             Layer2Responder(plane), network, services.nodes, self._reachability.is_cut_off, self._note_check
         )
         self.speaker = SpeakerLink(Exchange(settings.state_path))
+        self._exits = ExitChoice(services.nodes, network, exits)
         self._name = settings.node_name
         self._latest = latest
         self._network = network
@@ -134,7 +139,11 @@ class Announcer:
             self._announcers, self._newer_links = Announcers(roster, newer_links), newer_links
             self.layer2.follow(roster)
         basis = _Basis(
-            may_announce, self._announcers, self._network.uplinks, self._reachability.fingerprint()
+            may_announce,
+            self._announcers,
+            self._network.uplinks,
+            self._network.client_links,
+            self._reachability.fingerprint(),
         )
         is_new_basis, self._basis = basis != self._basis, basis
         rechecked, self._rechecked = self._rechecked, set()
@@ -149,6 +158,7 @@ class Announcer:
         missing = self._reachability.missing(is_isolated=bool(node and node.isolated))
         self.layer2.decide(changed | rechecked, node, self._announcers, served, missing)
         if changed or is_new_basis:
+            self._exits.decide(changed, self.layer2.vips, self._announcers, missing.down, is_all=is_new_basis)
             self.speaker.send(
                 orders_for(node, self._announcers, served, missing.down) if node else Orders(router_id=0)
             )

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import sys
 import time
 from collections.abc import Iterable
 
@@ -11,6 +12,7 @@ from maglev.protocol.report import Attachment
 from maglev_agent.attach.modes import Attacher
 from maglev_agent.attach.pods import PodHooks
 from maglev_agent.bpf import layout
+from maglev_agent.bpf.layout import C
 from maglev_agent.bpf.objects import SyncedMap, u32
 from maglev_agent.dataplane.nodes import Nodes
 from maglev_agent.dataplane.plane import DataPlane
@@ -41,6 +43,12 @@ class Attachments:
         self._turn = asyncio.Event()
         self._devices = SyncedMap(plane.maps["devices"])
         self._steered = SyncedMap(plane.maps["steered_vips"])
+        self._named_by_rules: set[str] = set()
+        # Those of the last agent hold until this one has chosen.
+        ways = ((key, int.from_bytes(way, sys.byteorder)) for key, way in self._steered.entries.items())
+        self.exits = {
+            layout.unpack_address(key): way ^ C.STEER_TO_EXIT for key, way in ways if way & C.STEER_TO_EXIT
+        }
         self._any_is_steered = plane.maps["any_vip_is_steered"].view(layout.WORD)
         self._attached_to: object = None
         self._retry_due = 0.0
@@ -111,15 +119,31 @@ class Attachments:
 
     def steer(self, vips: Iterable[str]) -> None:
         """Has the replies of those VIPs routed again that a routing rule names as a source."""
-        steered = self._network.named_by_rules(vips)
-        self._steered.replace({layout.pack_address(vip): u32(1) for vip in steered})
-        self._any_is_steered[0] = bool(steered)
+        self._named_by_rules = self._network.named_by_rules(vips)
+        self._write_steered()
+
+    def use_exits(self, exits: dict[str, int]) -> bool:
+        """Takes the number of the node by which each VIP's replies leave. Returns whether that is news."""
+        before, self.exits = self.exits, exits
+        if exits != before:
+            self._write_steered()
+        return exits != before
+
+    def _write_steered(self) -> None:
+        ways = {vip: C.STEER_TO_EXIT | number for vip, number in self.exits.items()}
+        ways |= dict.fromkeys(self._named_by_rules, 1)
+        self._steered.replace({layout.pack_address(vip): u32(way) for vip, way in ways.items()})
+        self._any_is_steered[0] = bool(ways)
 
     def _describe_links(self) -> None:
         self._plane.settings["sees_offloads"] = any(each.mode == "generic" for each in self.current)
         devices = {}
         for uplink, attachment in zip(self._network.uplinks, self.current, strict=True):
             device = layout.record(layout.DEVICE, uplink=uplink.index, is_native=attachment.mode == "native")
-            for index in (uplink.index, *(index for _, index in uplink.ports)):
+            for index in (
+                uplink.index,
+                uplink.bridge_index or uplink.index,
+                *(index for _, index in uplink.ports),
+            ):
                 devices[u32(index)] = device.tobytes()
         self._devices.replace(devices)

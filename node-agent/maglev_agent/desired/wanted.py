@@ -62,6 +62,7 @@ class Uplink:
     carries_vlans: bool = False
     # The bridge that this device is the way out of. The MAC and the MTU are then the bridge's.
     bridge: str | None = None
+    bridge_index: int | None = None
     # Whether one of its VLAN devices is an uplink too.
     carries_uplink: bool = False
     # If it is a bond, the name and index of each of its ports.

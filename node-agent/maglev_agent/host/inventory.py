@@ -6,7 +6,7 @@ from ipaddress import ip_address
 
 from pyroute2 import NetlinkError
 
-from maglev_agent.host import uplinks
+from maglev_agent.host import last_resort, uplinks
 from maglev_agent.host.netlink import MAIN_TABLE, Address, Link, Netlink, RoutingRule
 
 FAMILIES = (socket.AF_INET, socket.AF_INET6)
@@ -40,7 +40,7 @@ class Inventory:
         of_pods = uplinks.pod_devices(self.links.values(), self.addresses)
         found = set()
         for family in families:
-            named = {rule.table for rule in self._rules[family]}
+            named = {rule.table for rule in self._rules[family]} - {last_resort.TABLE}
             for table, link in self._default_routes[family]:
                 if table == MAIN_TABLE or (table in named and link not in of_pods):
                     found.add(link)

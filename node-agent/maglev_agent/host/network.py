@@ -94,6 +94,11 @@ class HostNetwork:
         """Those that the uplinks are on."""
         return tuple(sorted({subnet for link in self.client_links for subnet in link.subnets}))
 
+    def is_on_link(self, address: str) -> bool:
+        """Whether it is in the subnet of an uplink that works."""
+        subnets = (subnet for link in self.client_links if not link.down for subnet in link.subnets)
+        return any(ip_address(address) in ip_network(subnet) for subnet in subnets)
+
     def warnings(self, layer2_vips: Container[str]) -> Iterator[str]:
         """Host settings that spoil some traffic, each with its cure."""
         links, held = self._inventory.links, {each.address: each.link for each in self._inventory.addresses}

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from maglev.api.options import Protocol
 from maglev.base.addresses import is_ipv6
 from maglev_agent.bpf.layout import C
+from maglev_agent.host import last_resort
 
 TABLE_NAME = "maglev"
 TABLE = f"inet {TABLE_NAME}"
@@ -90,6 +91,8 @@ class Ruleset:
     # The name and MAC of each uplink that is a bridge with guests.
     guest_bridges: frozenset[tuple[str, str]] = frozenset()
     tries_firewalld: bool = False
+    # The uplinks that are down. None unless some replies leave by an exit node.
+    dead_links: frozenset[str] | None = None
 
     def commands(self, elements: Iterable[Element] | None) -> list[str]:
         """Makes the table equal to this ruleset, but for its counter and its clients, in one transaction.
@@ -142,6 +145,8 @@ class Ruleset:
             ("forward", "filter", "forward", BEFORE_FILTERS),
             ("output", "filter", "output", BEFORE_CONNTRACK),
         ]
+        if self.dead_links:
+            hooked.append(("rerouting", "route", "output", BEFORE_FILTERS))
         if self.tries_firewalld:
             hooked += [(name, "filter", hook, priority) for name, hook, priority, _ in _TRIAL_CHAINS]
         if self.guest_bridges:
@@ -181,6 +186,7 @@ class Ruleset:
             *(rule for prefix in self.vip_prefixes for rule in self._guard_vips(prefix)),
             *self._note_clients(),
             *self._let_flows_close(),
+            *self._mark_lost_replies(),
             # Conntrack has room for one GRE flow between two addresses, which a pod's masqueraded one could
             # take from our probes. nft 0.9.8 aborts on a rule that has these two tests the other way round.
             ("output", f"@th,16,16 {C.PROBE_ETHERTYPE} meta l4proto 47 notrack"),
@@ -231,6 +237,20 @@ class Ruleset:
                     ("closing", f"{found} {link} notrack") for found in self._lookups(Kind.TARGET, ip, end)
                 ]
         return rules
+
+    def _mark_lost_replies(self) -> list[tuple[str, str]]:
+        """For host/last_resort.py."""
+        if self.dead_links is None:
+            return []
+        tests = [("prerouting", "fib daddr oif missing")]
+        for link in sorted(self.dead_links - self.unquotable_links):
+            tests += [("prerouting", f'fib daddr oifname "{link}"'), ("rerouting", f'oifname "{link}"')]
+        return [
+            (chain, f"{from_target} {test} meta mark set {last_resort.MARK}")
+            for ip in IPS
+            for from_target in self._lookups(Kind.TARGET, ip, "s")
+            for chain, test in tests
+        ]
 
     def _note_clients(self) -> list[tuple[str, str]]:
         rules = [("prerouting", "meta l4proto udp jump datagrams")] if self.serves_udp else []

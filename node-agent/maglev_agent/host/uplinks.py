@@ -32,6 +32,7 @@ def uplinks_for(
         kind=device.kind,
         carries_vlans=bool(vlans or way_out),
         bridge=link.name if way_out else None,
+        bridge_index=link.index if way_out else None,
         carries_uplink=any(vlan in used for vlan in vlans),
         ports=tuple((port.name, port.index) for port in ports),
         incidental=incidental,

@@ -49,6 +49,9 @@ class FirewallReconciler:
             serves_udp=Protocol.UDP in elements.protocols,
             udp_idle_seconds=max(self._services.udp_idle_seconds, default=1),
             guarded=frozenset(uplink.name for uplink in network.uplinks if not uplink.bridge),
+            dead_links=frozenset(link.name for link in network.client_links if link.down)
+            if self._attachments.exits
+            else None,
             tries_firewalld=self._firewall.is_beside_firewalld,
             guest_bridges=frozenset(
                 (uplink.routed_name, uplink.mac.hex(":")) for uplink in network.uplinks if uplink.is_guest

@@ -4,12 +4,14 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Iterator
 
+from maglev.api.options import Forwarding
 from maglev.base.addresses import AddressRange, is_ipv6
 from maglev.base.waiting import until_next_interval
 from maglev.protocol.report import Obstacle
 from maglev_agent.bpf import layout
 from maglev_agent.handoff.claimer import Claimer
 from maglev_agent.host.network import HostNetwork
+from maglev_agent.reconcile.exits import ExitRoutes
 from maglev_agent.report.firewalld import FirewalldTrials
 from maglev_agent.services.registry import Services
 
@@ -20,7 +22,12 @@ _TABLE = 9471
 
 class Obstacles:
     def __init__(
-        self, services: Services, network: HostNetwork, claimer: Claimer, firewalld: FirewalldTrials
+        self,
+        services: Services,
+        network: HostNetwork,
+        claimer: Claimer,
+        firewalld: FirewalldTrials,
+        exits: ExitRoutes,
     ) -> None:
         # By the service's key, one for each reason.
         self.found: dict[str, tuple[Obstacle, ...]] = {}
@@ -28,6 +35,7 @@ class Obstacles:
         self._network = network
         self._claimer = claimer
         self._firewalld = firewalld
+        self._exits = exits
 
     async def run(self, note_change: Callable[[str], None]) -> None:
         while True:
@@ -40,11 +48,32 @@ class Obstacles:
 
     async def _find(self) -> dict[str, tuple[Obstacle, ...]]:
         found: dict[str, dict[str, Obstacle]] = {}
-        for target, obstacle in (*(await self._firewalld.find()).items(), *self._one_way_routers()):
+        for target, obstacle in (
+            *(await self._firewalld.find()).items(),
+            *self._one_way_routers(),
+            *self._stranded(),
+        ):
             frontend = self._services.targets.frontend_of.get(target)
             if service := frontend and self._services.owner_of(frontend):
                 found.setdefault(service.key, {}).setdefault(obstacle.reason, obstacle)
         return {key: tuple(by_reason.values()) for key, by_reason in found.items()}
+
+    def _stranded(self) -> Iterator[tuple[int, Obstacle]]:
+        vips, targets = (
+            self._exits.stranded - self._network.named_by_rules(self._exits.stranded),
+            self._services.targets,
+        )
+        for target in targets.local if vips else ():
+            frontend = targets.frontend_of[target]
+            vip, service = frontend.unpack()[0], self._services.owner_of(frontend)
+            spec = service and service.programmed and service.programmed.published.spec
+            if vip in vips and spec and spec.forwarding is not Forwarding.NAT:
+                message = (
+                    f"pods' replies may not reach the clients of {vip}, since their node has no working link "
+                    "to those, nor to a node that has one: give it such a link, set `forwarding: NAT`, or "
+                    "add a routing rule for replies from that address"
+                )
+                yield target, Obstacle(reason="NoWayToClients", message=message)
 
     def _one_way_routers(self) -> Iterator[tuple[int, Obstacle]]:
         """A client beside the nodes sends to a VIP of another subnet by its router, but is answered directly.

@@ -2,6 +2,7 @@
 
 import hashlib
 
+from tests.lab.harness.client import Client
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.pod import names
 from tests.lab.harness.servers import noise
@@ -23,6 +24,16 @@ def assert_serves(lab: Lab, service: Service) -> None:
             for flow in _one_to_each_pod(service, lambda vip=vip: lab.client.udp(vip)):
                 assert flow.ask(noise(3000)).body == noise(3000)
     lab.route_via(*lab.nodes)
+
+
+def assert_served_as_itself(client: Client, service: Service) -> None:
+    """By whichever way the client has to the VIPs, every pod sees its address and answers in full."""
+    for address, vip in zip(client.addresses, service.vips, strict=True):
+        for connection in _one_to_each_pod(service, lambda vip=vip: client.connect(vip)):
+            answer = connection.ask("/download/100000")
+            assert (answer.client, answer.body) == (address, noise(100000))
+        for flow in _one_to_each_pod(service, lambda vip=vip: client.udp(vip)):
+            assert flow.ask(noise(3000)).body == noise(3000)
 
 
 def _one_to_each_pod(service, dial):
