@@ -89,7 +89,10 @@ SECTION("tc") int maglev_ip_ingress(struct __sk_buff *skb)
 	parse_frame(skb, &packet, skb->protocol);
 	if (!may_be_tunnel(&packet) || packet.fragment)
 		return TC_CONTINUE;
-	if ((present || !bpf_skb_change_head(skb, ETH_HLEN, 0)) && !set_ethertype(skb, skb->protocol))
+	// It comes back without that header, and without IPsec's note, for which no policy would let the inner packet by.
+	if (present)
+		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+	if (!bpf_skb_change_head(skb, ETH_HLEN, 0) && !set_ethertype(skb, skb->protocol))
 		bpf_tail_call(skb, &tc_hook, TC_BALANCER);
 	return TC_DROP;
 }
