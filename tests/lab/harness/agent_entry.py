@@ -18,7 +18,8 @@ _FILE = TypeAdapter(list[Wanted], config=ConfigDict(ser_json_bytes="hex", val_js
 def write_view(path: Path, wanted: Wanted) -> None:
     draft = path.with_suffix(".draft")
     # A guest's Linux 6.12 reads for ever if a longer file takes the place of the one that it has opened.
-    draft.write_bytes(_FILE.dump_json([wanted]).ljust(USUAL_BYTES))
+    # As in what the operator publishes, an agent of another release fills in its own defaults.
+    draft.write_bytes(_FILE.dump_json([wanted], exclude_defaults=True).ljust(USUAL_BYTES))
     draft.replace(path)
 
 
