@@ -36,7 +36,7 @@ def excuses(case: Case) -> Iterator[str]:
     if case.strict_rp_filter:
         yield "rp_filter"
     if case.stateful_router:
-        yield "tracks connections"
+        yield "RepliesBypassRouter"
 
 
 @dataclass(repr=False)
@@ -78,16 +78,12 @@ class Result:
         shown = list(self.missed.items())[:4]
         traffic = tuple(dict.fromkeys(probe for (probe, _), _ in shown if probe in self.case.traffic))
         lines = [f"{self.verdict}: {len(self.served)} probes to pass, {len(self.missed)} fail"]
-        lines += [repr(replace(self.case, traffic=traffic))]
+        # The case breaks only at commas, so that it can be pasted.
+        lines += [re.sub("(?<!,) ", "\0", repr(replace(self.case, traffic=traffic)))]
         lines += [f"{probe} to {vip}: {why}" for (probe, vip), why in shown]
         lines += self.complaints or ["plainly Ready"] * bool(self.served)
-        # Lines break only at commas, so that the case can be pasted.
-        unbreakable = (re.sub("(?<!,) ", "\0", line) for line in lines)
-        filled = (
-            textwrap.fill(line, 150, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
-            for line in unbreakable
-        )
-        return "\n".join(filled).replace("\0", " ")
+        wrapper = textwrap.TextWrapper(150, subsequent_indent="    ", break_on_hyphens=False)
+        return "\n".join(map(wrapper.fill, lines)).replace("\0", " ")
 
 
 def compare(control: ControlPlane, case: Case) -> Result:

@@ -58,7 +58,7 @@ class Scene:
         )
 
     def uplinks(self):
-        return {uplink.name for uplink in self.network.uplinks}
+        return {uplink.name for uplink in self.network.uplinks if not uplink.incidental}
 
     def _count(self):
         self.changes += 1
@@ -130,6 +130,22 @@ def test_a_new_route_brings_its_link_and_its_mtu_and_takes_them_away(scene, fami
     # The kernel drops this link's IPv4 routes with no event.
     scene.host.ip("link set eth1 down")
     scene.until(lambda: scene.uplinks() == {"eth0"} and network.next_hops[far].mtu == 1500)
+
+
+def test_any_card_on_a_subnet_is_an_uplink_but_no_device_of_a_pod_network(scene):
+    scene.add_second_link()
+    scene.host.ip(
+        "link add cni0 up type bridge",
+        f"link add pod up master cni0 type veth peer name pod netns {scene.remote.pid}",
+        "link add overlay up type vxlan id 1 dstport 8472",
+        "link add gateway up type veth peer name gateway-peer",
+        *(f"address add 10.244.{n}.1/24 dev {name}" for n, name in enumerate(("cni0", "overlay", "gateway"))),
+    )
+    network = scene.follow()
+    assert [(each.name, each.incidental) for each in network.uplinks] == [("eth0", False), ("eth1", True)]
+
+    scene.host.ip("address flush dev eth1")
+    scene.until(lambda: [each.name for each in network.uplinks] == ["eth0"])
 
 
 def test_every_link_of_a_multipath_route_is_an_uplink(scene):
@@ -208,7 +224,7 @@ def test_only_a_default_route_that_the_node_would_use_makes_an_uplink(scene):
         "route add default via 172.20.0.1 table 7",
     )
     network = scene.follow()
-    assert (scene.uplinks(), [link.name for link in network.reply_links]) == ({"eth0"}, ["eth1"])
+    assert (scene.uplinks(), network.reply_links) == ({"eth0"}, ())
 
     scene.host.ip("rule add from 10.244.0.9 table 7")
     scene.until(lambda: scene.uplinks() == {"eth0", "eth1"})

@@ -66,7 +66,7 @@ def test_a_node_serves_whichever_of_its_nics_in_one_subnet_the_others_send_to(ne
 
 
 def test_replies_by_a_link_that_is_no_uplink_leave_as_the_vip(new_lab):
-    lab = new_lab(nodes=1)
+    lab = new_lab(nodes=1, settings={"interfaces": "eth0"})
     (node,) = lab.nodes
     service = serve(lab)
     add_side_link(lab, node)

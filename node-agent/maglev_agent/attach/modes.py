@@ -177,6 +177,8 @@ def _obstacle_to_xdp(uplink: Uplink, mode: str) -> str | None:
         return "generic XDP would lose the packets that the device below has merged"
     if uplink.carries_uplink:
         return "a VLAN on it is an uplink too, and cards hide VLAN tags from XDP"
+    if mode == "auto" and uplink.incidental:
+        return "it may never carry our packets, so it is spared a reset: agent.interfaces can name it"
     return _NO_NATIVE_XDP.get(uplink.kind) if mode == "auto" else None
 
 

@@ -67,7 +67,7 @@ class Uplink:
     carries_uplink: bool = False
     # If it is a bond, the name and index of each of its ports.
     ports: tuple[tuple[str, int], ...] = ()
-    # True if it only shares a subnet with the node's address. Nothing is announced on it.
+    # True if no route of ours leads by it, though packets may come by it. Nothing is announced on it.
     incidental: bool = False
     # True if nothing but a layer 2 pool makes it an uplink.
     for_layer2: bool = False

@@ -38,6 +38,8 @@ class Firewall:
     def __init__(self) -> None:
         # Packets for a VIP's unserved ports, as of the last check.
         self.unserved_packets = 0
+        # Whether a packet for a pod has ever come by a link that does not lead back to its source.
+        self.has_strays = False
         self.is_beside_firewalld = False
         self._wanted: Ruleset | None = None
         self._elements: set[Element] = set()
@@ -135,7 +137,11 @@ class Firewall:
             if self._written is None:
                 return
             try:
-                self.unserved_packets = counters(TABLE_NAME).get("unserved", 0)
+                counted = counters(TABLE_NAME)
+                self.unserved_packets, self.has_strays = (
+                    counted.get("unserved", 0),
+                    bool(counted.get("strays")),
+                )
                 rules = count_rules(TABLE_NAME)
             except OSError as error:
                 log.warning("cannot check the nftables table %s: %s", TABLE, error)

@@ -56,6 +56,7 @@ class HostNetwork:
         # Links that hold an own address or a route of ours. Events of others, such as pods', are ignored.
         self._used_links: set[int] = set()
         self._incidental_links: set[int] = set()
+        self._links_beside: set[int] = set()
         self._layer2_links: set[int] = set()
         # For the next hops on a bridge with guests, the port behind which each one is.
         self._bridge_ports: dict[Neighbour, int | None] = {}
@@ -99,8 +100,11 @@ class HostNetwork:
         subnets = (subnet for link in self.client_links if not link.down for subnet in link.subnets)
         return any(ip_address(address) in ip_network(subnet) for subnet in subnets)
 
-    def warnings(self, layer2_vips: Container[str]) -> Iterator[str]:
-        """Host settings that spoil some traffic, each with its cure."""
+    def warnings(self, layer2_vips: Container[str], *, has_strays: bool = False) -> Iterator[str]:
+        """Host settings that spoil some traffic, each with its cure.
+
+        Most second cards never have a client, so they count only once the firewall `has_strays`.
+        """
         links, held = self._inventory.links, {each.address: each.link for each in self._inventory.addresses}
         holder = next((links.get(held[vip]) for vip in held if vip in layer2_vips and not is_ipv6(vip)), None)
         if holder and any(sysctls.answers_arp_for_other_links(uplink.routed_name) for uplink in self.uplinks):
@@ -108,7 +112,7 @@ class HostNetwork:
                 f"the kernel answers ARP for the VIPs on {holder.name}, whichever node should: set strictARP "
                 "to true in kube-proxy's `ipvs` settings, or net.ipv4.conf.all.arp_ignore=1"
             )
-        for link in filter(None, map(links.get, self._incidental_links)) if self._configured else ():
+        for link in filter(None, map(links.get, self._links_beside)) if self._configured else ():
             if link.mac and sysctls.answers_arp_for_other_links(link.name):
                 yield (
                     f"{link.name} is in the node's subnet, so other nodes' packets may come by it: add it "
@@ -117,7 +121,8 @@ class HostNetwork:
         for link in filter(None, map(links.get, self._layer2_links)) if self._configured else ():
             if link.mac:
                 yield f"{link.name} has a layer 2 pool's clients: add it to the agent's `interfaces` setting"
-        yield from sysctls.find_warnings(self.uplinks) if self._destinations else ()
+        cards = {it.routed_name for it in self.uplinks if it.for_layer2 or (it.incidental and has_strays)}
+        yield from sysctls.find_warnings(self.uplinks, cards) if self._destinations else ()
 
     def problems(self) -> list[str]:
         """Host settings that stop forwarding, each with its cure."""
@@ -281,7 +286,10 @@ class HostNetwork:
         down = {link.index for link in was_used if link and not uplinks.works(link, inventory.links.values())}
         self._layer2_links = (layer2 | (down & self._layer2_links)) - used
         used |= self._layer2_links | down
-        self._incidental_links = beside - used
+        self._links_beside = beside - used
+        self._incidental_links = (
+            beside | uplinks.cards(inventory.links.values(), inventory.addresses)
+        ) - used
         self._used_links = used | self._incidental_links
         on_ethernet = {
             route.via for route in routes if (link := inventory.links.get(route.via.link)) and link.mac
@@ -308,7 +316,9 @@ class HostNetwork:
                 for_layer2=link.index in self._layer2_links,
             )
             # Whoever needs just any uplink takes the first.
-            for link in sorted(links, key=lambda each: each.name in down)
+            for link in sorted(
+                links, key=lambda each: (each.name in down, each.index in self._incidental_links)
+            )
             if link.index in used
         }
         self.uplinks = tuple(

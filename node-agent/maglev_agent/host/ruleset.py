@@ -95,11 +95,11 @@ class Ruleset:
     dead_links: frozenset[str] | None = None
 
     def commands(self, elements: Iterable[Element] | None) -> list[str]:
-        """Makes the table equal to this ruleset, but for its counter and its clients, in one transaction.
+        """Makes the table equal to this ruleset, but for its counters and its clients, in one transaction.
 
         With None, the large sets keep the elements that they have.
         """
-        counters = ("unserved", *(TRIAL_COUNTERS if self.tries_firewalld else ()))
+        counters = ("unserved", "strays", *(TRIAL_COUNTERS if self.tries_firewalld else ()))
         commands = [
             f"flush table {TABLE}",
             *(f"add counter {TABLE} {it}" for it in counters),
@@ -184,6 +184,11 @@ class Ruleset:
         return [
             *self._spare_bridged(),
             *(rule for prefix in self.vip_prefixes for rule in self._guard_vips(prefix)),
+            # Strict rp_filter would drop these. Only a flow's first packet meets this chain.
+            *(
+                ("arriving", f"{to_target} iifname @uplinks fib saddr . iif oif missing counter name strays")
+                for to_target in self._lookups(Kind.TARGET, "ip", "d")
+            ),
             *self._note_clients(),
             *self._let_flows_close(),
             *self._mark_lost_replies(),

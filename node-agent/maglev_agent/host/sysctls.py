@@ -42,14 +42,13 @@ def find_problems(
             )
 
 
-def find_warnings(uplinks: Collection[Uplink]) -> Iterator[str]:
-    """For a node with peers. Only one pool's clients are lost, so the node goes on announcing."""
-    for_layer2 = sorted({uplink.routed_name for uplink in uplinks if uplink.for_layer2})
+def find_warnings(uplinks: Collection[Uplink], client_cards: Collection[str]) -> Iterator[str]:
+    """For a node with peers. Only the clients on those cards are lost, so the node goes on announcing."""
     for name in sorted({it.routed_name for it in uplinks if not (it.for_layer2 or it.incidental)}):
-        if for_layer2 and rp_filter_of(name) == STRICT:
+        if client_cards and rp_filter_of(name) == STRICT:
             yield (
                 f"strict rp_filter on {name} drops what other nodes pass on from IPv4 clients on "
-                f"{' and '.join(for_layer2)}: set {_prefix(name)}.rp_filter=2"
+                f"{' or '.join(sorted(client_cards))}: set {_prefix(name)}.rp_filter=2"
             )
 
 

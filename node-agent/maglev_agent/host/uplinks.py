@@ -10,6 +10,7 @@ from maglev_agent.host.netlink import IFF_LOWER_UP, IFF_UP, Address, Link
 POD_DEVICE_KINDS = ("veth", "netkit")
 # What leaves by a port of one of these has left by it first.
 _MASTERS_OF_PORTS = ("bridge", "bond", "team")
+_CARD_KINDS = ("", "bond", "team", "vlan")
 TAP = "tun"
 _WORKING = IFF_UP | IFF_LOWER_UP
 
@@ -65,6 +66,20 @@ def links_beside(
     own = list(map(ip_address, own_addresses))
     found = {held.link for held in addresses if held.subnet and any(each in held.subnet for each in own)}
     return found | {link.macvlan_parent for link in links if link.macvlan_parent and link.index in found}
+
+
+def cards(links: Collection[Link], addresses: Iterable[Address]) -> set[int]:
+    """A router may send a VIP's packets by any of these. Overlays and bridges of pods or guests are none."""
+    on_subnets = {held.link for held in addresses if held.subnet}
+
+    def is_card(link: Link) -> bool:
+        if link.kind == "bridge":
+            return any(port.kind in _CARD_KINDS for port in links if port.master == link.index)
+        return link.kind in _CARD_KINDS or (link.kind == "veth" and link.leaves_namespace)
+
+    return {
+        it.index for it in links if it.index in on_subnets and it.mac and it.state & IFF_UP and is_card(it)
+    }
 
 
 def reply_links(

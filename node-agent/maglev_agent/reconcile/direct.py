@@ -188,7 +188,7 @@ class DirectDelivery:
     def _open(self, number: int, device: PodDevice) -> str | None:
         """Returns the obstacle, if there is one."""
         veth, is_udp = device.veth, self._services.targets.local[number][1] is Protocol.UDP
-        narrow = next((each for each in self._network.uplinks if each.mtu < veth.mtu), None)
+        narrow = next((it for it in self._network.uplinks if it.mtu < veth.mtu and not it.incidental), None)
         if narrow and is_udp:
             return f"its MTU is above that of {narrow.name}, and only the kernel can cut a datagram to fit"
         try:

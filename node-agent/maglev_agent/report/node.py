@@ -77,7 +77,9 @@ class LoadedReporter:
             warnings=(
                 *self.canaries.warnings(),
                 *attachments.attacher.warnings(),
-                *self.network.warnings(self.announcer.layer2.vips),
+                *self.network.warnings(
+                    self.announcer.layer2.vips, has_strays=self.readiness.firewall.has_strays
+                ),
                 *peers.path_warnings,
             ),
             path_mtu=peers.path_mtu,

@@ -1,0 +1,21 @@
+"""Faults that the comparison has found, each shrunk to the least case that had it."""
+
+import pytest
+
+from tests.comparison.case import Case
+
+FOUND = {
+    "a routed VIP comes by a card that has no route of ours": Case(towards="card"),
+}
+
+
+@pytest.mark.parametrize("case", FOUND.values(), ids=list(FOUND))
+def test_it_is_served(compare, case):
+    result = compare(case)
+    assert result.verdict == "served", str(result)
+
+
+@pytest.mark.parametrize("protocol", ["TCP", "UDP"])
+def test_strict_rp_filter_is_named_once_it_drops_a_client_on_a_second_card(compare, protocol):
+    result = compare(Case(towards="card", client="on link", strict_rp_filter=True, protocols=(protocol,)))
+    assert result.verdict == "excused", str(result)
