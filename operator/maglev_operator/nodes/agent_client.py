@@ -61,20 +61,23 @@ class AgentClient:
         authenticator = self._keys.authenticator
         if authenticator is None:
             raise ReportError(self._keys.problem)
-        message = authenticator.seal(path, node.name, request.model_dump_json().encode())
-        reply = await self._post(node, path, message)
+        body = request.model_dump_json().encode()
+        message, reply = await self._post(node, path, lambda: authenticator.seal(path, node.name, body))
         try:
             return parse(authenticator.open_reply(message, reply))
         except (AuthError, ValueError, KeyError):
             raise ReportError(f"what answers on port {self._port} is not its agent") from None
 
-    async def _post(self, node: RosterNode, path: str, message: bytes) -> bytes:
+    async def _post(self, node: RosterNode, path: str, seal: Callable[[], bytes]) -> tuple[bytes, bytes]:
+        """Returns the message that was answered, and the answer."""
         failure = ReportError(
             f"no answer on TCP port {self._port}; check its link and firewall", host_answered=False
         )
         # The operator's pod may have only one of the node's families.
         for address in node.addresses:
             url = URL.build(scheme="http", host=address, port=self._port, path=path)
+            # A slow agent may have had the last message, and would take it for a replay.
+            message = seal()
             try:
                 async with self._session.post(url, data=message, allow_redirects=False) as response:
                     body = await response.read()
@@ -87,7 +90,7 @@ class AgentClient:
                 if self._keys.authenticator:
                     self._keys.authenticator.note_clock(response.headers.get(CLOCK_HEADER, ""))
                 raise ReportError(f"its agent says: {body[:300].decode(errors='replace').strip()}")
-            return body
+            return message, body
         raise failure
 
 
