@@ -19,6 +19,7 @@ _CONDA_PACKAGES = {
     "etcd": "etcd",
     "helm": "kubernetes-helm=4",
     "kube-apiserver": f"kubernetes-server={KUBERNETES_VERSION}",
+    "kube-proxy": f"kubernetes-server={KUBERNETES_VERSION}",
     "kubectl": f"kubernetes-client={KUBERNETES_VERSION}",
 }
 # Unpacked and not installed, since the package would start a server.

@@ -6,7 +6,8 @@ import re
 import signal
 import subprocess
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -31,6 +32,8 @@ API_ADDRESS = "172.16.0.1"
 FAMILIES = ("IPv4", "IPv6")
 SERVICE = ("default", "web")
 PROXY_METRICS_PORT = 10249
+# Asking more often would take the CPU from those who are asked.
+POLL_SECONDS = 0.1
 # A node's trouble shows in status after this long.
 UNREACHABLE_AFTER_SECONDS = 6
 
@@ -40,7 +43,7 @@ class ControlPlane:
 
     def __init__(self, stack: ExitStack) -> None:
         # The host has no way to fetch them.
-        for program in ("etcd", "helm", "kube-apiserver"):
+        for program in ("etcd", "helm", "kube-apiserver", "kube-proxy"):
             tools.path(program)
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="maglev-comparison-")))
         self.host = stack.enter_context(closing(Namespace("control")))
@@ -114,27 +117,33 @@ class Cluster:
         found = self._api.get(resources.MAGLEV_SERVICES, *SERVICE) or {}
         return ServiceStatus.model_validate(found.get("status", {}))
 
-    def wait_until(self, condition, what: str):
-        def check():
+    def wait_until(self, condition: Callable[[], bool], what: str) -> None:
+        def check() -> bool:
             self.assert_alive()
+            time.sleep(POLL_SECONDS)
             return condition()
 
-        return wait_until(check, what)
+        wait_until(check, what)
 
     def assert_alive(self) -> None:
         endings = {*(proxy.poll() for proxy in self._proxies), *(agent.exitcode for agent in self._agents)}
-        assert endings == {None}, f"a program has ended:\n{self.logs()}"
+        assert endings == {None}, f"a program has ended, {endings}:\n{self.logs()}"
 
     def logs(self) -> str:
         return "\n".join(f"--- {node}\n{node.log_file.read_text()[-3000:]}" for node in self._network.nodes)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for program in (*self._proxies, *self._agents):
-                os.kill(program.pid, signal.SIGSTOP)
-                stack.callback(os.kill, program.pid, signal.SIGCONT)
+        self._signal_all(signal.SIGSTOP)
+        try:
             yield
+        finally:
+            self._signal_all(signal.SIGCONT)
+
+    def _signal_all(self, number: int) -> None:
+        for program in (*self._proxies, *self._agents):
+            self.assert_alive()
+            os.kill(program.pid, number)
 
     def _service_spec(self) -> Object:
         case = self.case
@@ -191,11 +200,7 @@ class Cluster:
             "--oom-score-adj=0",
         )
         with node.log_file.open("a") as log:
-            self._proxies.append(
-                node.spawn(
-                    tools.path("kube-apiserver").with_name("kube-proxy"), *options, stdout=log, stderr=log
-                )
-            )
+            self._proxies.append(node.spawn(tools.path("kube-proxy"), *options, stdout=log, stderr=log))
 
     def _is_forgotten(self) -> bool:
         """No garbage collector runs, but the operator removes what it made."""

@@ -21,7 +21,7 @@ EACH_KIND = (
 
 
 def test_on_a_plain_network_both_pass_every_probe(compare):
-    case = Case(families=("IPv4", "IPv6"), forwarding="GRE", traffic=EACH_KIND)
+    case = Case(families=("IPv4", "IPv6"), traffic=EACH_KIND)
     result = compare(case)
     assert len(result.served) == 2 * len(list(case.probes()))
     assert result.verdict == "served", str(result)

@@ -20,6 +20,8 @@ from tests.comparison.probes import EveryPod, Probe, Target
 # How long we get to find the paths between the nodes, or to say what is wrong.
 PATIENCE_SECONDS = 12
 RETRY_SECONDS = 1
+# A busy machine may take this long to load the programs.
+START_SECONDS = 45
 # A probe, and the VIP that it is sent to.
 Trial = tuple[Probe, str]
 
@@ -60,6 +62,10 @@ class Result:
         return [f"{each.type}={each.status} {each.reason}: {each.message}" for each in bad]
 
     @property
+    def is_ready(self) -> bool:
+        return holds(self.status.conditions, ConditionType.READY)
+
+    @property
     def is_excused(self) -> bool:
         return any(re.search(words, said) for words in excuses(self.case) for said in self.complaints)
 
@@ -71,8 +77,7 @@ class Result:
             return "excused" if self.missed else "served"
         # With each node serving only its own pods, clients may notice nothing.
         is_whole = not any("NodeUnreachable" in said for said in self.complaints)
-        is_ready = holds(self.status.conditions, ConditionType.READY)
-        return "served" if is_ready and is_whole and not self.missed else "fault"
+        return "served" if self.is_ready and is_whole and not self.missed else "fault"
 
     def __str__(self) -> str:
         shown = list(self.missed.items())[:4]
@@ -109,11 +114,12 @@ def compare(control: ControlPlane, case: Case) -> Result:
 
 
 def _try_us(network: Network, cluster: Cluster, trials: list[Trial]) -> Result:
-    def has_settled() -> bool:
-        reasons = {each.reason for each in cluster.status().conditions}
-        return bool(reasons) and not reasons & {"Pending", "NoNodes"}
+    def has_started() -> bool:
+        so_far = Result(network.case, trials, {}, cluster.status())
+        return so_far.is_ready or so_far.is_excused or time.monotonic() > give_up_at
 
-    cluster.wait_until(has_settled, "the service is no longer pending")
+    give_up_at = time.monotonic() + START_SECONDS
+    cluster.wait_until(has_started, "the service is Ready, or says why not")
 
     def target(probe: Probe, vip: str) -> Target:
         """Or else a probe could pass while we use only the nearest pod, or while kube-proxy serves for us."""
