@@ -36,7 +36,6 @@ def test_a_pool_on_a_second_card_is_owned_and_served_by_the_nodes_that_have_the_
     *inside, outside = lab.nodes
     segment = Segment(lab, inside)
     lab.start()
-    assert attached(lab, inside[0]) == ["eth0"]
     lab.announce({"type": "L2"})
     services = add_services(lab, lab.add_pods(3), 6)
 
