@@ -69,7 +69,7 @@ def test_an_address_follows_the_link_to_the_clients_with_the_operator_down(new_l
     lab = new_lab()
     segment = Segment(lab, lab.nodes)
     lab.announce({"type": "L2"})
-    service = lab.start().add_service(lab.add_pods(3))
+    service = lab.start().add_service([*lab.add_pods(3), *lab.add_pods(3, host_network=True)])
     lab.wait_until(lambda: lab.metric("maglev_agent_layer2_addresses") == 2, "both addresses have an owner")
     lab.client, client = segment.client, lab.client
     for vip in service.vips:
@@ -82,7 +82,7 @@ def test_an_address_follows_the_link_to_the_clients_with_the_operator_down(new_l
             lab.wait_until(lambda: segment.cached(vip) not in (owner, None), "the address moves")  # noqa: B023
             print(f"{vip} moved after {time.monotonic() - cut_at:.2f} s")
             assert herd.broken() == []
-            assert len(segment.client.spread(vip, 40)) == 3
+            assert_served_as_itself(segment.client, service)
             assert (owned(owner), lab.metric("maglev_agent_layer2_addresses")) == (0, 2)
 
             segment.set_link(owner, up=True)

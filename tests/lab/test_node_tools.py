@@ -10,12 +10,14 @@ from unittest import mock
 import pytest
 
 from devtools import tools
+from maglev_agent.host.ruleset import CLIENT_SETS, TABLE, Ruleset, add_client_sets
 from maglev_agent.speaker import bfd_ports
 from tests.lab.harness.client import TIMEOUT_SECONDS
 from tests.lab.harness.cni.checks import wait_for_firewall
 from tests.lab.harness.direct import wait_until_direct
 from tests.lab.harness.node import Node
 from tests.lab.harness.released import start_released_agent
+from tests.lab.harness.router import VIP_RANGES
 from tests.lab.harness.waiting import wait_until
 
 RANGES = [{"port": 10_000, "endPort": 19_999, "protocol": each} for each in ("TCP", "UDP")]
@@ -75,6 +77,26 @@ def test_older_tools_list_all_that_an_agent_leaves_in_the_kernel(new_lab, mode):
     wait_until_direct(lab, lab.add_service(lab.add_pods(1), delivery="Direct"))
     fill_every_set(lab, service)
     assert_older_tools_list(node, *service.vips, *service.pods[0].addresses, *lab.client.addresses)
+
+
+def test_older_tools_list_the_rules_that_only_some_networks_need(new_lab):
+    [node] = new_lab(nodes=1).nodes
+    ruleset = Ruleset(
+        uplinks=frozenset(["eth0"]),
+        masquerade=False,
+        vip_prefixes=VIP_RANGES,
+        reply_links=frozenset(),
+        serves_udp=False,
+        udp_idle_seconds=1,
+        guarded=frozenset(),
+        protocols_with_ranges=("tcp",),
+        guest_bridges=frozenset([("uplink", "02:00:00:00:01:01")]),
+        tries_firewalld=True,
+        dead_links=frozenset(["eth7"]),
+    )
+    commands = [f"add table {TABLE}", *add_client_sets(CLIENT_SETS), *ruleset.commands(())]
+    nft(node, "--file", "-", stdin="\n".join([*commands, ""]))
+    assert_older_tools_list(node, "02:00:00:00:01:01", "trials_passed", "eth7")
 
 
 def test_older_tools_list_the_speakers_table(new_lab):
