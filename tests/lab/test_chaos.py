@@ -24,8 +24,8 @@ SECONDS = 60 * float(os.environ.get("MAGLEV_CHAOS_MINUTES", "1")) / len(SEEDS)
 MOST_CONNECTIONS, MOST_SESSIONS = 400, 200
 # The maps that evict are left out: their memory is fixed.
 MUST_EMPTY = (*FLOW_MAPS, "claims", "target_numbers", "vips")
-# Python's allocator keeps some of what it once needed.
-MEMORY_GROWTH = 1.15
+# In the second half of a run. In the first, an agent starts its threads and fills its heap.
+MEMORY_GROWTH = 1.1
 # Opened at their first use, and kept: one for each family's resets, one for each transport's probes, and one
 # to find the pods' devices.
 LATE_SOCKETS = Counter(RAW=1, RAWv6=1) + Counter(RAW=1, UDP=1) + Counter(NETLINK=1)
@@ -109,6 +109,8 @@ def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed
         ):
             memory, may_stay = memory_of(lab.nodes[0]), kept_open(lab.nodes[0]) + LATE_SOCKETS
             while time.monotonic() < chaos.began + SECONDS:
+                if time.monotonic() < chaos.began + SECONDS / 2:
+                    memory = memory_of(lab.nodes[0])
                 chaos.step()
                 nudge_waiting_clients(lab, herd)
                 lab.assert_alive()

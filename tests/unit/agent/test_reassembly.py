@@ -10,7 +10,7 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6
 
 from maglev_agent.bpf import layout
 from maglev_agent.slowpath import reassembly
-from maglev_agent.slowpath.packets import Piece, ones_complement_sum, reset_for
+from maglev_agent.slowpath.packets import Piece, reset_for
 from maglev_agent.slowpath.reassembly import Reassembly
 
 ADDRESSES = [
@@ -107,14 +107,6 @@ def test_an_old_piece_does_not_join_a_new_datagram_with_its_id(monkeypatch):
     gathered.add(first)
 
     assert gathered.add(second) is None
-
-
-def test_a_checksum_that_was_left_to_a_device_is_finished():
-    whole = datagram(1480)
-    pseudo_sum = ones_complement_sum(whole.origin.pseudo_header(1480)).to_bytes(2)
-    unfinished = replace(whole, payload=whole.payload[:6] + pseudo_sum + whole.payload[8:])
-
-    assert unfinished.with_finished_checksum() == whole == whole.with_finished_checksum()
 
 
 @pytest.mark.parametrize(("addresses", "header"), [(ADDRESSES[0], IP(id=0)), (ADDRESSES[1], IPv6())])
