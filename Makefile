@@ -7,7 +7,7 @@ IN_PARALLEL := --numprocesses=2 --dist=loadfile
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 NATIVE_SOURCES := hatch_build.py $(shell find core node-agent -name '*.[ch]')
 
-.PHONY: help setup lock tools lint format unit checker apiserver dataplane lab comparison guest integration e2e quick test long matrix matrix-guests soak demo manifests cluster cluster-down
+.PHONY: help setup lock tools lint format unit checker apiserver dataplane lab comparison guest integration e2e quick test long matrix matrix-guests pod-networks soak demo manifests cluster cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-15s%s\n", $$1, $$2}' Makefile
@@ -84,12 +84,17 @@ test: lint tools ## All of the above, but for the tests that are marked long
 long: ## Those that are
 	PYTEST_ADDOPTS="-m long" $(MAKE) e2e apiserver dataplane lab comparison
 
-matrix: long matrix-guests ## Test every driver, link, kernel and pod network; needs no cluster to be running
-	MAGLEV_TEST_POD_NETWORK=bridge-vxlan $(PYTEST) e2e
+matrix: long matrix-guests ## Test every driver, link, kernel and mode of kube-proxy; needs no cluster to be running
 	MAGLEV_TEST_PROXY_MODE=nftables $(PYTEST) e2e
 
 matrix-guests: tools ## The part of that which runs in QEMU guests
 	$(AS_ROOT) $(PYTEST) tests/guests
+
+NETWORKS ?= flannel canal calico calico-ebpf cilium cilium-no-kube-proxy cilium-native
+pod-networks: setup ## Test each of NETWORKS on a kind cluster of its own; needs no cluster to be running
+	for network in $(NETWORKS); do \
+		MAGLEV_TEST_POD_NETWORK=$$network $(PYTEST) e2e/test_pod_network.py || exit; \
+	done
 
 MINUTES ?= 30
 SEEDS ?= 1 2 3 4 5 6 7 8 9 10

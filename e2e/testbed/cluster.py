@@ -17,7 +17,7 @@ import yaml
 
 from devtools import tools
 from devtools.process import CommandError
-from e2e.testbed import IMAGES, ROOT, UnavailableError, pod_network
+from e2e.testbed import IMAGES, ROOT, UnavailableError, pod_networks
 from e2e.testbed.engine import Engine, Word
 from e2e.testbed.hosts import OWNER_LABEL, Client, Container
 from e2e.testbed.private_engine import PrivateEngine
@@ -56,7 +56,7 @@ def resource(kind: str, name: str, **spec: Any) -> Manifest:
 class Cluster:
     def __init__(self) -> None:
         self.engine = choose_engine()
-        self.pod_network = pod_network.chosen()
+        self.pod_network = pod_networks.chosen()
         # The control plane comes first.
         self.nodes = [Container(self.engine, f"{NAME}-{suffix}") for suffix in _ROLES]
 
@@ -92,10 +92,8 @@ class Cluster:
             "kind", "create", "cluster", f"--name={NAME}", "--config=-", "--retain", stdin=configuration
         )
         if not self._uses_kinds_pod_network():
-            note(f"Installing the {self.pod_network} pod network")
-            pod_network.install(
-                self.pod_network, eventually(self._pod_ranges, "every node has its pod ranges")
-            )
+            note("Installing the pod network")
+            self.pod_network.install(self)
         self.kubectl("taint", "nodes", self.nodes[0].name, "node-role.kubernetes.io/control-plane-")
         note("Waiting until the nodes are ready")
         self.kubectl("wait", "--for=condition=Ready", "nodes", "--all", timeout_option(180))
@@ -231,35 +229,30 @@ class Cluster:
             self.engine.run("docker", "rm", "--force", switch.name)
 
     def _uses_kinds_pod_network(self) -> bool:
-        return self.engine.has_pod_network and self.pod_network == pod_network.ROUTED
-
-    def _pod_ranges(self) -> dict[Container, list[str]]:
-        ranges = {
-            self.node(node["metadata"]["name"]): node["spec"].get("podCIDRs")
-            for node in self.get("nodes")["items"]
-        }
-        return ranges if len(ranges) == len(self.nodes) and all(ranges.values()) else {}
+        return self.engine.has_pod_network and isinstance(self.pod_network, pod_networks.Routed)
 
     def _configuration(self) -> Manifest:
         # With one control plane there is nobody to elect, and a busy machine would lose its own lease.
         alone = {"extraArgs": {"leader-elect": "false"}}
+        has_kube_proxy = not self.pod_network.replaces_kube_proxy
         wait = f"{allowed(300):.0f}s"
         patches = [
             {"kind": "ClusterConfiguration", "apiServer": {"timeoutForControlPlane": wait}},
             {"kind": "JoinConfiguration", "discovery": {"timeout": wait}},
             {"kind": "ClusterConfiguration", "controllerManager": alone, "scheduler": alone},
             {"kind": "ClusterConfiguration", "etcd": {"local": {"extraArgs": {"unsafe-no-fsync": "true"}}}},
-            *self.engine.kubeadm_patches(),
+            *self.engine.kubeadm_patches(has_kube_proxy=has_kube_proxy),
         ]
+        proxy_mode = os.environ.get("MAGLEV_TEST_PROXY_MODE", "iptables")
         return {
             "apiVersion": "kind.x-k8s.io/v1alpha4",
             "kind": "Cluster",
             "nodes": [self.engine.node_settings(role) for role in _ROLES.values()],
             "networking": {
                 "ipFamily": "dual",
-                "podSubnet": ",".join(pod_network.SUBNETS.values()),
+                "podSubnet": ",".join(pod_networks.SUBNETS.values()),
                 "disableDefaultCNI": not self._uses_kinds_pod_network(),
-                "kubeProxyMode": os.environ.get("MAGLEV_TEST_PROXY_MODE", "iptables"),
+                "kubeProxyMode": proxy_mode if has_kube_proxy else "none",
             },
             "kubeadmConfigPatches": [yaml.safe_dump(patch) for patch in patches],
         }

@@ -84,7 +84,7 @@ class Engine:
         """A node's entry in kind's configuration."""
         return {"role": role, "image": f"kindest/node:v{tools.KUBERNETES_VERSION}"}
 
-    def kubeadm_patches(self) -> list[dict[str, Any]]:
+    def kubeadm_patches(self, *, has_kube_proxy: bool) -> list[dict[str, Any]]:
         return []
 
 

@@ -125,10 +125,12 @@ class PrivateEngine(Engine):
         images = {"hostPath": str(archives / role), "containerPath": "/kind/images", "readOnly": True}
         return {"role": role, "image": node_image.NODE_IMAGE, "extraMounts": [images]}
 
-    def kubeadm_patches(self) -> list[dict[str, Any]]:
+    def kubeadm_patches(self, *, has_kube_proxy: bool) -> list[dict[str, Any]]:
+        # This list replaces kind's own.
+        skipped = ["preflight", "addon/coredns", *(() if has_kube_proxy else ["addon/kube-proxy"])]
         return [
             {"kind": "ClusterConfiguration", "etcd": {"local": {"imageTag": node_image.ETCD_TAG}}},
-            {"kind": "InitConfiguration", "skipPhases": ["preflight", "addon/coredns"]},
+            {"kind": "InitConfiguration", "skipPhases": skipped},
         ]
 
     def _has(self, image: str) -> bool:
@@ -161,10 +163,12 @@ class PrivateEngine(Engine):
             return {hierarchy: Path(path) for hierarchy, path in paths.items()}
         name = f"maglev-{cache.fingerprint(self.directory)}"
         own = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+        # The hierarchy with no name is cgroup v2, to which pod networks attach BPF programs.
+        paths = {hierarchy or "unified": path for hierarchy, path in own}
         return {
-            hierarchy: Path(f"{_CGROUPS}/{hierarchy.removeprefix('name=')}{path}/{name}")
-            for hierarchy, path in own
-            if hierarchy
+            hierarchy: Path(f"{mount}{path}/{name}")
+            for hierarchy, path in paths.items()
+            if (mount := _CGROUPS / hierarchy.removeprefix("name=")).exists()
         }
 
     def _first_process(self) -> int | None:

@@ -14,9 +14,12 @@ umount --recursive /sys/fs/cgroup
 mount -t sysfs sysfs /sys
 mount -t tmpfs tmpfs /sys/fs/cgroup
 for hierarchy in "$@"; do
-    options=$hierarchy
-    [[ $hierarchy != name=* ]] || options=none,$hierarchy
-    mount --mkdir -t cgroup -o "$options" cgroup "/sys/fs/cgroup/${hierarchy#name=}"
+    case $hierarchy in
+        unified) options=(-t cgroup2) ;;
+        name=*) options=(-t cgroup -o "none,$hierarchy") ;;
+        *) options=(-t cgroup -o "$hierarchy") ;;
+    esac
+    mount --mkdir "${options[@]}" cgroup "/sys/fs/cgroup/${hierarchy#name=}"
 done
 
 # dockerd raises some limits of the whole machine if it can.

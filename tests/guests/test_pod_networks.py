@@ -6,14 +6,14 @@ import socket
 import pytest
 from scapy.layers.l2 import ARP, Ether
 
+from tests.dataplane.test_clsact import FOREIGN_FILTER
 from tests.guests.harness import ipvs
 from tests.guests.harness.checks import announce_from, assert_carries, assert_resolves, modes, start_serving
 from tests.guests.harness.hosts import node_in
 from tests.guests.harness.open_vswitch import UPLINK, OpenVswitch
 from tests.lab.harness.cni import checks
-from tests.lab.harness.cni.calico import CalicoWithIpip
-from tests.lab.harness.cni.cilium import CiliumByClsact
-from tests.lab.harness.cni.tc_programs import TcPrograms
+from tests.lab.harness.cni.network import pod_ranges
+from tests.lab.harness.cni.plugins import PointToPoint
 from tests.lab.harness.outside import OutsideHost
 from tests.lab.harness.pod import pod_addresses
 
@@ -67,29 +67,33 @@ def test_open_vswitch_owns_the_card(lab):
         assert checks.assert_carries(lab, vip, services[node].pods[0]) == {gateway}
 
 
-def test_calico_with_ipip(lab):
-    assert_serves_on(CalicoWithIpip(lab), "eth0")
+class Ipip(PointToPoint):
+    """Calico's default tunnel for IPv4, which a kernel without modules may lack."""
+
+    def install(self, node):
+        super().install(node)
+        node.run("modprobe", "ipip")
+        node.ip("link set tunl0 mtu 1480 up", f"address add {pod_addresses(node, 254)[0]} dev tunl0")
+        for other in self.others(node):
+            node.ip(f"route replace {pod_ranges(other)[0]} via {other.addresses[0]} dev tunl0 onlink")
 
 
-class CiliumInGuest(CiliumByClsact):
-    def load(self, node, path):
-        return node.guest.create(TcPrograms, node.inside, path)
+def test_pods_on_an_ipip_overlay(lab):
+    assert_serves_on(Ipip(lab), "eth0")
 
 
-def test_cilium_shares_our_priority_of_clsact(lab):
-    assert_serves_on(CiliumInGuest(lab), "eth0")
-
-
-def test_cilium_may_start_after_the_agent_and_take_the_first_place(guests, new_lab):
+def test_a_filter_that_ends_the_chain_and_takes_the_first_place_is_overtaken(guests, new_lab):
     lab = new_lab(nodes=[node_in(*guests(KERNEL))]).start()
     [node] = lab.nodes
     modes(lab, node)
-    pod = CiliumInGuest(lab).add_pod(node)
-    service = lab.add_service([pod])
+    service = lab.add_service(lab.add_pods(1))
+    hooks = ("ingress", "egress")
+    for hook in hooks:
+        node.run("tc", "filter", "add", "dev", "eth0", hook, *FOREIGN_FILTER)
 
     def ours_come_first():
-        listings = (node.run("tc", "filter", "show", "dev", "eth0", hook) for hook in ("ingress", "egress"))
-        return all(0 <= each.find("maglev") < each.find("_netdev") for each in listings)
+        listings = (node.run("tc", "filter", "show", "dev", "eth0", hook) for hook in hooks)
+        return all(0 <= each.find("maglev") < each.find("bytecode") for each in listings)
 
     lab.wait_until(ours_come_first, "the agent has put its filters ahead again")
     assert_carries(lab, {node: service})

@@ -2,6 +2,7 @@
 
 import itertools
 import socket
+from contextlib import ExitStack
 
 import pytest
 
@@ -190,6 +191,17 @@ def test_a_pod_with_no_veth_is_served_through_the_kernel_and_status_says_so(lab)
 
     service.spec["delivery"] = "Routed"
     wait_for_condition(lab, service, "Degraded", "AsExpected")
+
+
+def test_a_pod_that_is_routed_through_a_shared_veth_is_not_direct(lab):
+    """As with Cilium, whose programs take it from there."""
+    pod = lab.add_pod(lab.nodes[0])
+    with ExitStack() as stack:
+        pod.node.ip("link add shared up type veth peer name shared-end", "link set shared-end up")
+        stack.callback(pod.node.ip, "link delete shared")
+        pod.node.ip(*(f"route replace {address} dev shared" for address in pod.addresses))
+        service = lab.add_service([pod], delivery="Direct")
+        assert "by shared" in wait_for_condition(lab, service, "Degraded", "DeliveryNotDirect")
 
 
 def test_datagrams_of_a_pod_with_a_wider_link_than_its_nodes_go_through_the_kernel(lab):

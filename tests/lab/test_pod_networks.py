@@ -1,25 +1,22 @@
-"""The same use of a service on each kind of pod network. harness/cni says what each is made of."""
+"""The same use of a service on each kind of pod network. e2e/test_pod_network.py has the real products."""
 
 import socket
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 
 import pytest
 
 from tests.lab.harness.cni import aws
-from tests.lab.harness.cni.calico import Calico
 from tests.lab.harness.cni.checks import (
     assert_carries,
     echo_after_learning_the_mtu,
     sources_seen,
     wait_for_firewall,
 )
-from tests.lab.harness.cni.cilium import Cilium, CiliumByClsact
-from tests.lab.harness.cni.flannel import Flannel
 from tests.lab.harness.cni.network import PodNetwork
-from tests.lab.harness.cni.plugins import PointToPoint
-from tests.lab.harness.direct import forwarding_nothing, wait_for_condition, wait_until_direct
+from tests.lab.harness.cni.plugins import Bridge, PointToPoint
+from tests.lab.harness.direct import forwarding_nothing, wait_until_direct
 from tests.lab.harness.lab import Lab
 from tests.lab.harness.namespace import family_of
 from tests.lab.harness.outside import OutsideHost
@@ -28,14 +25,7 @@ from tests.lab.harness.router import VIP_RANGES
 from tests.lab.harness.servers import noise
 from tests.lab.harness.service import Service
 
-NETWORKS = {
-    "ptp": PointToPoint,
-    "flannel": Flannel,
-    "calico": Calico,
-    "cilium": Cilium,
-    "cilium-clsact": CiliumByClsact,
-    "aws": aws.AmazonVpc,
-}
+NETWORKS = {"ptp": PointToPoint, "bridge": Bridge, "aws": aws.AmazonVpc}
 
 
 @dataclass
@@ -97,10 +87,7 @@ def test_nat_forwarding(cluster, ingress, family):
     lab = cluster.lab
     lab.route_via(lab.nodes[ingress])
     (seen,) = assert_carries(lab, cluster.nat.vips[family], cluster.pod)
-    # Cilium hands a packet to a pod of the ingress node before netfilter could masquerade it.
-    keeps_source = isinstance(cluster.network, Cilium) and lab.nodes[ingress] is cluster.pod.node
-    holds_it = seen in lab.nodes[ingress].ip("address show").replace("/", " ").split()
-    assert seen == lab.client.addresses[family] if keeps_source else holds_it
+    assert seen in lab.nodes[ingress].ip("address show").replace("/", " ").split()
 
 
 @on()
@@ -182,13 +169,8 @@ def test_direct_delivery(cluster, request):
     lab, pod = cluster.lab, cluster.pod
     service = lab.add_service([pod], delivery="Direct")
     request.addfinalizer(lambda: lab.remove_service(service))
-    if isinstance(cluster.network, Cilium):
-        assert "by cilium_host" in wait_for_condition(lab, service, "Degraded", "DeliveryNotDirect")
-        obstacle = nullcontext()
-    else:
-        wait_until_direct(lab, service)
-        obstacle = forwarding_nothing(pod.node)
-    with obstacle:
+    wait_until_direct(lab, service)
+    with forwarding_nothing(pod.node):
         for node, (vip, client) in product(lab.nodes, zip(service.vips, lab.client.addresses, strict=True)):
             lab.route_via(node)
             assert assert_carries(lab, vip, pod) == {client}
@@ -215,23 +197,11 @@ def test_layer_2_announcing(cluster, family):
         assert assert_carries(lab, cluster.direct.vips[family], cluster.pod) == {lab.client.addresses[family]}
 
 
-@on("ptp", "flannel")
+@on("ptp", "bridge")
 def test_a_host_port_that_leads_to_the_served_port_still_works(cluster, family):
     pod = cluster.pod
     answer = cluster.lab.client.get(pod.node.addresses[family], cluster.network.host_port(pod))
     assert (answer.pod, answer.port) == (pod.name, pod.port)
-
-
-@on("calico")
-def test_a_network_policy_selects_clients_by_their_address(cluster, family):
-    lab = cluster.lab
-    pod = cluster.network.add_pod(lab.nodes[0])
-    vip = lab.add_service([pod]).vips[family]
-    lab.route_via(lab.nodes[1])
-    cluster.network.admit_only(pod, lab.client.addresses)
-    assert lab.client.get(vip).pod == pod.name
-    cluster.network.admit_only(pod, lab.nodes[1].addresses)
-    assert not lab.client.can_connect(vip)
 
 
 @on("ptp")
@@ -252,11 +222,3 @@ def test_a_pod_on_another_nic(cluster, nic):
     vip = lab.add_service([pod]).vip
     lab.route_via(lab.nodes[1])
     assert assert_carries(lab, vip, pod) == {lab.client.addresses[0]}
-
-
-@pytest.mark.parametrize("kind", [Cilium, CiliumByClsact])
-def test_cilium_may_start_after_the_agent(new_lab, kind):
-    lab = new_lab(nodes=1).start()
-    pod = kind(lab).add_pod(lab.nodes[0])
-    for vip, client in zip(lab.add_service([pod]).vips, lab.client.addresses, strict=True):
-        assert assert_carries(lab, vip, pod) == {client}

@@ -9,8 +9,6 @@ from tests.lab.harness.pod import Pod, Wire
 
 CLUSTER_RANGES = ("10.244.0.0/16", "fd00:244::/32")
 FAMILIES = (0, 1)
-# Ethernet, UDP and VXLAN headers, and an outer IPv4 or IPv6 header.
-VXLAN_BYTES = (50, 70)
 # What kube-proxy has for all services alike. A network's rules come after these, unless it inserts them.
 KUBE_PROXY = """
 *filter
@@ -74,26 +72,6 @@ class PodNetwork(ABC):
         for family, cluster in enumerate(CLUSTER_RANGES):
             rule = f"-s {cluster} ! -d {cluster} -j MASQUERADE"
             add_iptables(node, family, f"*nat\n-A POSTROUTING {rule}\nCOMMIT")
-
-    def route_by_vxlan(self, node: Node, family: int, device: str, *, vni: int, port: int) -> None:
-        """As in flannel and Calico, the device has the first address of the node's range."""
-
-        def end_of(some: Node) -> tuple[str, str]:
-            return pod_ranges(some)[family].partition("/")[0], f"66:00:00:00:{family:02x}:{some.number:02x}"
-
-        address, mac = end_of(node)
-        node.ip(
-            f"link add {device} address {mac} mtu {node.router.mtu - VXLAN_BYTES[family]} up "
-            f"type vxlan id {vni} dstport {port} local {node.addresses[family]} dev eth0 nolearning",
-            f"address add {address} dev {device}",
-        )
-        for other in self.others(node):
-            address, mac = end_of(other)
-            node.ip(
-                f"neighbour add {address} lladdr {mac} dev {device}",
-                f"route add {pod_ranges(other)[family]} via {address} dev {device} onlink",
-            )
-            node.run("bridge", "fdb", "add", mac, "dev", device, "dst", other.addresses[family])
 
 
 def pod_ranges(node: Node) -> tuple[str, str]:

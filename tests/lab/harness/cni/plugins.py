@@ -6,10 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from devtools import apt
-from tests.lab.harness.cni.network import PodNetwork, pod_ranges
+from tests.lab.harness.cni.network import CLUSTER_RANGES, FAMILIES, PodNetwork, add_iptables, pod_ranges
 from tests.lab.harness.namespace import Namespace
 from tests.lab.harness.node import Node
 from tests.lab.harness.pod import TARGET_PORT, Pod, Wire
+
+# As for VXLAN over IPv6.
+OVERLAY_BYTES = 70
 
 
 @cache
@@ -50,6 +53,22 @@ class PointToPoint(PluginNetwork):
 
     def connect(self, node: Node, pod: Namespace, number: int) -> Wire:
         return self.add(node, pod, {"type": "ptp", "mtu": node.router.mtu}, ("0.0.0.0/0", "::/0"))
+
+
+class Bridge(PluginNetwork):
+    """The bridge plug-in, with room for an overlay, on a host whose forward chain drops by default."""
+
+    def install(self, node: Node) -> None:
+        node.sysctl({f"net.bridge.bridge-nf-call-{tables}": 1 for tables in ("iptables", "ip6tables")})
+        self.route_directly(node)
+        self.masquerade(node)
+        for family in FAMILIES:
+            rules = (f"-A FORWARD {side} {CLUSTER_RANGES[family]} -j ACCEPT" for side in ("-s", "-d"))
+            add_iptables(node, family, "\n".join(("*filter", ":FORWARD DROP", *rules, "COMMIT")))
+
+    def connect(self, node: Node, pod: Namespace, number: int) -> Wire:
+        bridge = {"type": "bridge", "isDefaultGateway": True, "hairpinMode": True}
+        return self.add(node, pod, bridge | {"mtu": node.router.mtu - OVERLAY_BYTES}, CLUSTER_RANGES)
 
 
 def _host_port(pod: Namespace) -> int:
