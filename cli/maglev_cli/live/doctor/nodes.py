@@ -110,7 +110,7 @@ def _check_host(checkup: Checkup) -> Iterator[Finding]:
         if text.startswith("packets for"):
             yield _reported("xdp", text)
         # The probes of this checkup say those that are about other nodes.
-        elif not text.startswith(("the way to", "GRE")):
+        elif not text.startswith(("the way to", "GRE in UDP")):
             yield _reported("host", text).model_copy(update={"level": Level.WARNING})
     if checkup.interfaces and not any("rp_filter" in problem for problem in problems):
         modes = (f"{_RP_FILTER.get(each.rp_filter, 'loose')} on {each.name}" for each in checkup.interfaces)
@@ -170,7 +170,7 @@ def _check_tunnel(checkup: Checkup, paths: Sequence[Path]) -> Iterator[Finding]:
     faults = []
     if cut_off := [path.node for path in paths if not (path.gre or path.gre_in_udp)]:
         message = f"neither a UDP nor a GRE packet to {first_few(cut_off)} gets an answer"
-        faults.append(fault("tunnel", message, _ALLOW_UDP))
+        faults.append(fault("tunnel", message, f"{_ALLOW_UDP}; IPsec between them needs an interface"))
     no_udp = [path.node for path in paths if path.gre and not path.gre_in_udp]
     if no_udp and checkup.uses_gre_in_udp:
         faults.append(
