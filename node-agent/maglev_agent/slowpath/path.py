@@ -1,8 +1,8 @@
 """The slow path of a running agent.
 
 It gets the fragments that the data plane cannot balance (bpf/ingress/fragments.h), which may reach different
-nodes in any order. So each goes to one node, chosen by its addresses, whose agent puts the datagram together
-and balances it.
+nodes in any order. Unless all of a datagram's come to this node, each goes to one that is chosen by its
+addresses, whose agent puts the datagram together and balances it.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ from maglev_agent.slowpath.refeed import XDP_PASS, frames_of, record_of, refeed
 
 # So that a signed piece fits the smallest IPv6 link.
 _RELAYED_BYTES = 1120
-# The time that a datagram gets to pass in the kernel, before the copies of its fragments are used.
+# The time that a datagram gets to pass in the kernel, or to reach this agent whole.
 _PASSING_SECONDS = 0.02
 _OTHER_ID = 0x8000
 
@@ -56,6 +56,7 @@ class SlowPath:
         self._reassembly = Reassembly(self._events)
         # For those that are balanced already, and have no room in the kernel (bpf/holder/fragments.h).
         self._held = Reassembly(self._events)
+        self._collected: dict[Origin, list[Piece]] = {}
         self._known_peers: dict[str, Peer] | None = None
         self._members: list[Peer | None] = []
         self._seeds = self._numbers = np.empty(0, np.uint64)
@@ -94,30 +95,44 @@ class SlowPath:
         if packet["outcome"] == C.AGENT_RESET:
             self.outbox.reset(packet["flow"], int(packet["acknowledgement"]))
         elif packet["outcome"] == C.AGENT_FRAGMENT:
-            self._pass_on(Piece.read(data), share, may_wait=True)
+            self._collect(Piece.read(data), share)
         elif datagram := self._held.add(Piece.read(data), share):
             for uplink in self._uplinks()[:1]:
                 for frame in frames_of(self._plane, datagram, uplink.mac):
                     self.outbox.deliver(uplink.name, frame)
 
-    def _pass_on(self, piece: Piece, share: int, *, may_wait: bool = False) -> None:
-        record = record_of(self._plane, piece.origin)
-        if record is not None and record["way"] == C.WAY_COPIED:
-            if record["next"] == C.ALL_CAME:
-                return
-            if may_wait:
-                job = (piece.origin.destination, len(piece.payload), partial(self._pass_on, piece))
-                asyncio.get_running_loop().call_later(_PASSING_SECONDS, self._queue, *job)
-                return
-        if peer := self._meeting_node(piece.origin):
-            self._events["relayed"] += 1
-            for part in piece.split(_RELAYED_BYTES):
-                if not self._datagrams.send(peer, Topic.FRAGMENT, part.pack()):
-                    self._events["unsent"] += 1
-        else:
-            # Cut as a relayed one is, so that a duplicate that came by another node is seen as one.
-            for part in piece.split(_RELAYED_BYTES):
+    def _collect(self, piece: Piece, share: int) -> None:
+        if piece.origin not in self._collected:
+            asyncio.get_running_loop().call_later(_PASSING_SECONDS, self._stop_collecting, piece.origin)
+        pieces = self._collected.setdefault(piece.origin, [])
+        pieces.append(piece)
+        has_passed = self._has_passed(piece.origin)
+        if has_passed or (has_passed is None and _are_whole(pieces)):
+            self._pass_on(pieces, share)
+            pieces.clear()
+
+    def _stop_collecting(self, origin: Origin) -> None:
+        if pieces := self._collected.pop(origin):
+            size = sum(len(piece.payload) for piece in pieces)
+            self._queue(origin.destination, size, partial(self._pass_on, pieces))
+
+    def _has_passed(self, origin: Origin) -> bool | None:
+        """Whether the kernel has sent on all of a datagram. None if it is not trying to."""
+        record = record_of(self._plane, origin)
+        return None if record is None or record["way"] != C.WAY_COPIED else bool(record["next"] == C.ALL_CAME)
+
+    def _pass_on(self, pieces: list[Piece], share: int) -> None:
+        if self._has_passed(pieces[0].origin):
+            return
+        peer = None if _are_whole(pieces) else self._meeting_node(pieces[0].origin)
+        if peer:
+            self._events["relayed"] += len(pieces)
+        # Cut even if it stays, so that a duplicate that came by another node is seen as one.
+        for part in (part for piece in pieces for part in piece.split(_RELAYED_BYTES)):
+            if peer is None:
                 self._gather(part, share)
+            elif not self._datagrams.send(peer, Topic.FRAGMENT, part.pack()):
+                self._events["unsent"] += 1
 
     def _meeting_node(self, origin: Origin) -> Peer | None:
         """Rendezvous hashing over the nodes that are up. None stands for this node."""
@@ -168,3 +183,8 @@ class SlowPath:
                 with contextlib.suppress(OSError):
                     return socket.if_indextoname(index)
         return None
+
+
+def _are_whole(pieces: list[Piece]) -> bool:
+    size = sum({piece.offset: len(piece.payload) for piece in pieces}.values())
+    return any(not piece.more and piece.offset + len(piece.payload) == size for piece in pieces)
