@@ -4,7 +4,7 @@ import pytest
 
 from tests.comparison.case import Case
 
-# Between them, these have the most kinds of network.
+# One has two cards and native XDP. The other is routed, with ECMP and pods on the host's network.
 QUICK = (48, 53)
 SEEDS = [pytest.param(seed, marks=() if seed in QUICK else pytest.mark.long) for seed in range(1, 201)]
 
