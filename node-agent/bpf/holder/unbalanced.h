@@ -8,7 +8,8 @@
 #include "net/parse_skb.h"
 
 // The `tc_index` of a packet that we have addressed to its pod, in case it passes our programs again.
-#define TRANSLATED 0x6d67
+// Its low byte must be 0: Cilium keeps flags there, and one of them exempts a packet from NetworkPolicy.
+#define TRANSLATED 0x6d00
 #define ANY_PORT 0xffff
 
 // dataplane/tables/targets.py computes the same positions.

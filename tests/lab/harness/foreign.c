@@ -23,5 +23,8 @@ SECTION("xdp") int takes_a_port_in_xdp(struct xdp_md *xdp)
 
 SECTION("tc") int takes_a_port_in_tc(struct __sk_buff *skb)
 {
+	// As Cilium does, it trusts these bits to be its own.
+	if (skb->tc_index & 0xff)
+		return TC_CONTINUE;
 	return is_for_taken_port((void *)(long)skb->data, (void *)(long)skb->data_end) ? TC_DROP : TC_CONTINUE;
 }
