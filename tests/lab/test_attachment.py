@@ -75,7 +75,7 @@ def test_generic_xdp_makes_way_for_tc_on_a_device_that_lies_on_another(new_lab):
     node.ip("address flush dev eth0", "link add link eth0 name uplink type macvlan")
     configure(node, "uplink", node.port)
     assert_serves(lab, lab.start().add_service(lab.add_pods(1)))
-    _, attachment = lab.report(node).attachments
+    attachment, _ = lab.report(node).attachments
     assert (attachment.interface, attachment.mode, "merged" in attachment.reason) == ("uplink", "tc", True)
 
 

@@ -123,6 +123,10 @@ def test_datagrams_that_never_end_cost_no_namespace_its_own(new_lab):
     lab.nodes[0].sysctl({"net.ipv4.ipfrag_low_thresh": 1 << 19, "net.ipv4.ipfrag_high_thresh": 1 << 20})
     send_raw(lab.client, flooded.vip, flood)
 
+    lab.wait_until(
+        lambda: lab.metric("maglev_agent_slow_path_events_total", event="timed_out"),
+        "the agent has worked the flood off, and the kernel still has its part",
+    )
     assert lab.client.udp(flooded.vip).ask(noise(3000)).body == noise(3000)
     assert lab.packets("agent", "held_fragment") > 0
     lab.nodes[0].stop_agent()
