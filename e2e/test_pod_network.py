@@ -180,6 +180,7 @@ def test_ciliums_acceleration_gets_the_hook_and_is_named_as_the_cause(
         wait()
         eventually(lambda: client.requests(vips[4], 60).clients != {client.address()}, "Cilium balances")
         assert "loadBalancer.acceleration" in tenant.wait_for_reason("Ready", "NodeFailed")
+        eventually(lambda: tenant.status()["nodes"].get("programmed", 0) == 0, "every node has noticed")
         findings = maglev("doctor")[1]["findings"]
         blamed = {each["node"] for each in findings if "loadBalancer.acceleration" in (each["advice"] or "")}
         assert blamed == {None, *(node.name for node in cluster.nodes)}
