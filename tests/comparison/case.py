@@ -97,12 +97,12 @@ class Case:
         if self.external_policy == "Local":
             changes["forwarding"] = "" if self.forwarding == "NAT" else self.forwarding
             changes["pods"] = (0, -1) if self.pods == (-1,) else changes.get("pods", self.pods)
-        # Only the agent can hold a fragment that comes before the first.
+        # Fragments that come out of order need the agent.
         changes["traffic"] = tuple(
             probe
             for probe in self.traffic
             if probe.protocol in self.protocols
-            and not (self.paused and isinstance(probe, probes.Fragments) and probe.order[0] != 0)
+            and not (self.paused and isinstance(probe, probes.Fragments) and not probe.is_in_order)
         )
         return replace(self, **changes)
 

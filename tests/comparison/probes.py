@@ -243,6 +243,10 @@ class Fragments(Probe):
 
     order: tuple[int, ...]
 
+    @property
+    def is_in_order(self) -> bool:
+        return list(self.order) == sorted(self.order)
+
     def attempt(self, target: Target) -> Iterable[Answer]:
         payload = noise(FRAGMENT_BYTES * len(self.order) - 100)
         with target.udp() as flow:
