@@ -62,6 +62,12 @@ def test_the_next_agent_finishes_for_one_that_died(cluster, restart, tracked):
     assert pods_of(migrate(next_agent(cluster, restart, 30_000))) == tracked
 
 
+def test_the_spare_copies_of_one_change_of_size_crowd_no_flow_out_at_the_next(cluster, restart, tracked):
+    migrate(next_agent(cluster, restart, 1 << 20))
+
+    assert pods_of(migrate(next_agent(cluster, restart, 16_384))) == tracked
+
+
 def test_a_flow_that_the_old_programs_note_during_the_swap_is_kept(cluster, restart):
     cluster.publish(*OLD[:2], connection_tracking="Full")
     old, new = cluster["a"], restart(sized(100_000))

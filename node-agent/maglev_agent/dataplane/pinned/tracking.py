@@ -46,6 +46,7 @@ class TrackingCopier:
         begins, ends = old_buckets * new_size, (old_buckets + 1) * new_size
         first = begins // old_size
         counts = (ends - 1) // old_size - first + 1
+        was_copy = are_copies(entries)
         is_marked = (counts > 1) & (entries["backend"] >> ID_BITS == C.TRACKING_OPEN)
         entries["backend"][is_marked] ^= (C.TRACKING_OPEN ^ C.TRACKING_OPENING) << ID_BITS
 
@@ -53,7 +54,12 @@ class TrackingCopier:
         buckets = first[sources] + _ranks(sources)
         overlaps = np.minimum(ends[sources], (buckets + 1) * old_size)
         overlaps -= np.maximum(begins[sources], buckets * old_size)
-        order = np.lexsort((-overlaps, buckets))
+        order = np.lexsort((-overlaps, was_copy[sources], buckets))
+        if was_copy.any():
+            # The copies from an earlier change of size may meet in one bucket, and would fill it.
+            flows = entries[sources[order]]
+            places = np.column_stack((buckets[order], flows["frontend"], flows["slot_hash"]))
+            order = order[np.sort(np.unique(places, axis=0, return_index=True)[1])]
         return buckets[order], entries[sources[order]]
 
     def _put(self, buckets: Records, copies: Records, now: int) -> None:
