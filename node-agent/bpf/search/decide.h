@@ -91,24 +91,27 @@ INLINE void add_other(struct others *others, enum rule rule, peer node, peer las
 		*others = (struct others){ node, rule, others->marks };
 }
 
-INLINE struct others find_others(struct search_state state, const struct search_facts *facts)
+// Inlined, its loops would take Linux 6.12's verifier past its million steps.
+SEPARATE int find_others(__u32 question, __u32 round, const struct search_facts *facts, struct others *others)
 {
-	struct others others = { .next = NODES, .marks = facts->owners[0] };
-	peer last_asked = state.question == OWNER_LAST ? NODES : state.question == OTHERS ? facts->sender : THIS_NODE;
+	if (!facts || !others)
+		return 0;
+	*others = (struct others){ .next = NODES, .marks = facts->owners[0] };
+	peer last_asked = question == OWNER_LAST ? NODES : question == OTHERS ? facts->sender : THIS_NODE;
 #pragma nounroll
 	for (__u32 age = 1; age < TABLES; age++)
 		if (applies(ASK_FORMER_OWNERS, true))
-			add_other(&others, ASK_FORMER_OWNERS, facts->owners[age], last_asked, facts->owner);
+			add_other(others, ASK_FORMER_OWNERS, facts->owners[age], last_asked, facts->owner);
 
 	// The flows of a lost owner's slot went to whichever node stood in for it, and no table says which.
-	enum rule rule = applies(ASK_ALL_IN_LATER_ROUNDS, state.round > FIRST_ROUND) ? ASK_ALL_IN_LATER_ROUNDS :
-			 applies(ASK_ALL_IF_OWNER_IS_LOST, others.marks & LOST)      ? ASK_ALL_IF_OWNER_IS_LOST :
-										       ASK_LATE_HOLDERS;
+	enum rule rule = applies(ASK_ALL_IN_LATER_ROUNDS, round > FIRST_ROUND)   ? ASK_ALL_IN_LATER_ROUNDS :
+			 applies(ASK_ALL_IF_OWNER_IS_LOST, others->marks & LOST) ? ASK_ALL_IF_OWNER_IS_LOST :
+										  ASK_LATE_HOLDERS;
 	__u32 holders = rule != ASK_LATE_HOLDERS ? LISTED_HOLDERS : applies(ASK_LATE_HOLDERS, true) ? facts->late_holders : 0;
 #pragma nounroll
 	for (__u32 place = 0; place < LISTED_HOLDERS && place < holders && facts->may_be_old; place++)
-		add_other(&others, rule, facts->holders[place], facts->may_ask_holders ? last_asked : NODES, facts->owner);
-	return others;
+		add_other(others, rule, facts->holders[place], facts->may_ask_holders ? last_asked : NODES, facts->owner);
+	return 0;
 }
 
 // The first table from this age on in which the id's owner can be asked, or TABLES.
@@ -163,7 +166,9 @@ INLINE struct decision decide(struct search_state state, const struct search_fac
 	}
 
 	// Whom it asks.
-	struct others others = is_searcher ? find_others(state, facts) : (struct others){ .next = NODES };
+	struct others others = { .next = NODES };
+	if (is_searcher)
+		find_others(state.question, state.round, facts, &others);
 	bool holder_is_silent = lead_is_silent || (facts->may_be_old && others.marks & SILENT);
 	bool has_pod = facts->holds_id || (facts->may_start && facts->named_pod == POD_OPEN);
 	bool only_tells_owner = has_pod && others.next == NODES && !holder_is_silent && !is_behind;
