@@ -10,6 +10,7 @@ import pytest
 
 from devtools.process import run
 from devtools.released import PACKAGE_FOLDERS, checkout
+from maglev.api.backendset import BackendSet
 from maglev.protocol.features import SET_FEATURES
 from tests.packaging.metrics import exported_metrics, metrics_named_in
 
@@ -91,4 +92,6 @@ def test_only_an_upgrade_step_that_names_it_explains_a_loss():
 
 def test_each_new_field_or_choice_of_a_backend_set_is_held_back_for_released_agents(surfaces):
     released, present = (each["set_features"] for each in surfaces)
-    assert present - released <= SET_FEATURES <= present
+    # Auto needs no holding back, since it is published as no field at all.
+    assert "forwarding" not in BackendSet(addresses=(), ports=(), forwarding="Auto").as_spec()
+    assert present - released - {"forwarding=Auto"} <= SET_FEATURES <= present
