@@ -286,8 +286,15 @@ def test_the_pinned_maps_are_laid_out_as_the_last_release_reads_them(restart, ro
     for name in shared:
         old, new = theirs.maps()[name], layout.MAP_SHAPES[name]
         sized = {"max_entries": SMALL.of_maps()[name]} if name in SMALL.of_maps() else {}
+        # Each agent puts its own programs there.
+        sized |= {"max_entries": 0} if name == "tc_hook" else {}
         assert dict(old.numbers) | sized == dict(new.numbers) | sized, name
         assert used_fields(old.key) <= used_fields(new.key), name
         assert used_fields(old.value) <= used_fields(new.value), name
     for name in ("outcome", "flow_flag", "frontend_flag", "node_flag", "forwarding", "choice", "liveness"):
-        assert theirs.enums()[name].items() <= layout.ENUMS[name].items(), name
+        ours = layout.ENUMS[name]
+        kept = {
+            member: number for member, number in theirs.enums()[name].items() if member != "AGENT_OVERSIZE"
+        }
+        assert kept.items() <= ours.items(), name
+    assert theirs.enums()["outcome"]["AGENT_OVERSIZE"] not in layout.OUTCOMES

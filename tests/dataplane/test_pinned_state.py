@@ -34,9 +34,8 @@ def test_state_that_lacks_the_newer_maps_opens_whole(cluster, restart, root):
     assert all(path.exists() for path in newer)
 
 
-def test_a_map_that_the_last_release_made_smaller_is_not_adopted(restart, root):
-    pins = Pins(root)
-    pins.pin("maps", "rate_limits", Map.shared_block("rate_limits", 8))
+def test_a_map_of_another_size_than_is_declared_is_not_adopted(restart, root):
+    Pins(root).pin("maps", "rate_limits", Map.shared_block("rate_limits", 8))
 
     assert restart().plane.maps["rate_limits"].capacity == C.RATE_LIMITS
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
 // What became of a packet. Each is a counter; the prefix is the verdict.
-// The counters are pinned, so new outcomes go at the end.
+// The counters are pinned, so new outcomes go at the end, and one that goes leaves a gap.
 #pragma once
 
 #include "kernel.h"
@@ -22,8 +22,7 @@ enum outcome {
 	REPLY_PROBE,
 
 	AGENT_FRAGMENT,
-	AGENT_HELD_FRAGMENT,
-	AGENT_RESET,
+	AGENT_RESET = AGENT_FRAGMENT + 2,
 	AGENT_PROBE_ANSWER,
 
 	DROP_MALFORMED,
@@ -57,6 +56,8 @@ enum outcome {
 	EVENT_QUIC_ID_TOO_SHORT,
 	EVENT_QUIC_NO_ROOM,
 	EVENT_CUT,
+
+	AGENT_HELD_FRAGMENT,
 
 	OUTCOMES = 64,
 };
