@@ -126,6 +126,8 @@ async def _try(node: Inspected, candidate: _Candidate, client: str, uplink: Upli
         trial = await _watch(tap, trial, port, is_direct=is_direct)
     if reset := admitted(TCP_RESET):
         node.outbox.deliver(uplink.name, reset)
+    # Its record would pass for a real client's stalled handshake.
+    node.plane.command(C.COMMAND_FORGET, flow.reshape(1), node.plane.explain(flow)["held"].reshape(1))
     return trial
 
 
