@@ -93,25 +93,21 @@ class Attacher:
         self._refusals = {uplink: reason for uplink, reason in self._refusals.items() if uplink in uplinks}
         attachments = tuple(self._attach_uplink(programs, uplink, mode, has_turn) for uplink in uplinks)
         for link in reply_links:
-            try:
-                self._attach_tc(
-                    programs["maglev_egress" if link.ethernet else "maglev_ip_egress"], link, "egress"
-                )
-            except CannotAttachError as error:
-                self._unhooked.append(
-                    f"replies that leave by {link.name} keep their pod's address, since {error}"
-                )
+            program = programs["maglev_egress" if link.ethernet else "maglev_ip_egress"]
+            harm = f"replies that leave by {link.name} keep their pod's address"
+            self._attach_or_warn(program, link, "egress", harm)
         for link in (_LOOPBACK, *(link for link in reply_links if link.carries_tunnel)):
-            try:
-                self._attach_tc(
-                    programs["maglev_loopback" if link.ethernet else "maglev_ip_ingress"], link, "ingress"
-                )
-            except CannotAttachError as error:
-                self._unhooked.append(
-                    f"the tunnel's packets that come by {link.name} are lost, since {error}"
-                )
+            program = programs["maglev_loopback" if link.ethernet else "maglev_ip_ingress"]
+            harm = f"the tunnel's packets that come by {link.name} are lost"
+            self._attach_or_warn(program, link, "ingress", harm)
         self._hooks.keep_only({*self._kept, *spared})
         return attachments
+
+    def _attach_or_warn(self, program: Program, link: ReplyLink, direction: str, harm: str) -> None:
+        try:
+            self._attach_tc(program, link, direction)
+        except CannotAttachError as error:
+            self._unhooked.append(f"{harm}, since {error}")
 
     def _attach_uplink(
         self, programs: Mapping[str, Program], uplink: Uplink, mode: str, has_turn: bool

@@ -12,7 +12,7 @@ import socket
 import struct
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from maglev_agent.desired.wanted import Uplink
 from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.services.registry import Services
-from maglev_agent.slowpath.packets import TCP_RESET, Origin, Piece, bare_segment, ones_complement_sum
+from maglev_agent.slowpath.packets import TCP_RESET, Piece, bare_datagram, bare_segment
 
 ROUND_SECONDS = 3.0
 BATCHES_PER_ROUND = 8
@@ -170,6 +170,6 @@ def _canary(number: int, key: FrontendKey) -> Piece:
     source, ports = _SOURCES[_is_ipv4(key)], (C.FIRST_CANARY_PORT + number, key.port)
     if key.protocol == socket.IPPROTO_TCP:
         return bare_segment(source, key.address, ports, 0, TCP_RESET)
-    origin, start = Origin(source, key.address, 0, key.protocol), struct.pack("!HHH", *ports, 8)
-    right = 0xFFFF - ones_complement_sum(origin.pseudo_header(8) + start)
-    return Piece(origin, start + (2 if right == 1 else 1).to_bytes(2))
+    right = bare_datagram(source, key.address, ports)
+    wrong_checksum = b"\0\2" if right.payload.endswith(b"\0\1") else b"\0\1"
+    return replace(right, payload=right.payload[:-2] + wrong_checksum)

@@ -7,7 +7,6 @@ gets it, and a NetworkPolicy that drops it earlier is not taken for firewalld.
 
 import asyncio
 import socket
-import struct
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -26,7 +25,7 @@ from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.host.ruleset import TABLE_NAME, TRIAL_COUNTERS, TRIAL_PORT
 from maglev_agent.services.registry import Services
-from maglev_agent.slowpath.packets import TCP_SYN, Origin, Piece, bare_segment, ones_complement_sum
+from maglev_agent.slowpath.packets import TCP_SYN, Piece, bare_datagram, bare_segment
 from maglev_agent.slowpath.refeed import frames_of
 
 AGAIN_SECONDS = 5.0
@@ -125,12 +124,7 @@ def _first_packet(client: str, address: str, port: _Port) -> Piece:
     source, destination = layout.pack_address(client), layout.pack_address(address)
     if port.protocol is Protocol.TCP:
         return bare_segment(source, destination, (TRIAL_PORT, port.number), 0, TCP_SYN)
-    origin, start = (
-        Origin(source, destination, 0, socket.IPPROTO_UDP),
-        struct.pack("!3H", TRIAL_PORT, port.number, 8),
-    )
-    checksum = 0xFFFF - ones_complement_sum(origin.pseudo_header(8) + start) or 0xFFFF
-    return Piece(origin, start + checksum.to_bytes(2))
+    return bare_datagram(source, destination, (TRIAL_PORT, port.number))
 
 
 def _obstacle(port: _Port, rejected: list[_Port]) -> Obstacle:

@@ -144,6 +144,13 @@ def bare_segment(
     return Piece(origin, start + struct.pack("!HH", checksum, 0))
 
 
+def bare_datagram(source: bytes, destination: bytes, ports: tuple[int, int]) -> Piece:
+    """A UDP datagram with no data."""
+    origin, start = Origin(source, destination, 0, socket.IPPROTO_UDP), struct.pack("!3H", *ports, 8)
+    checksum = 0xFFFF - ones_complement_sum(origin.pseudo_header(8) + start) or 0xFFFF
+    return Piece(origin, start + checksum.to_bytes(2))
+
+
 def reset_for(flow: Records, sequence: int) -> Piece:
     """A TCP reset from a flow's VIP to its client."""
     ports = int(flow["server_port"]), int(flow["client_port"])
