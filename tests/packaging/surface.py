@@ -103,7 +103,7 @@ def set_features():
 def outcomes():
     """The values of the labels `reason` and `event`."""
     [header] = (ROOT / "node-agent/bpf").rglob("outcomes.h")
-    found = re.findall(r"^\t(?:PASS|FORWARD|REPLY|AGENT|DROP|EVENT)_(\w+),", header.read_text(), re.MULTILINE)
+    found = re.findall(r"^\t(?:PASS|FORWARD|REPLY|AGENT|DROP|EVENT)_(\w+)", header.read_text(), re.MULTILINE)
     return map(str.lower, found)
 
 
