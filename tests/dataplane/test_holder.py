@@ -71,6 +71,17 @@ def test_only_an_ack_of_the_pods_syn_ack_establishes_a_flow(cluster, ack):
     assert (cluster.entries("a", "tcp_flows"), cluster.entries("a", "half_open_flows")) == (1, 0)
 
 
+@pytest.mark.parametrize(("sequence", "is_over"), [(CLIENT_ISN + 1, True), (CLIENT_ISN + 2, False)])
+def test_a_client_that_resets_its_own_handshake_leaves_no_stalled_one(cluster, sequence, is_over):
+    """As a port scan does."""
+    cluster.leave("a", answer(cluster.send("a", tcp(flags="S")).packet, "SA"))
+
+    cluster.send("a", tcp(flags="R", seq=sequence, ack=0))
+
+    assert cluster.sweep("a").opening_flows.sum() == (not is_over)
+    assert cluster.connect("a").pod == 1 and is_open(cluster)
+
+
 @pytest.mark.parametrize("flags", ["R", "RA", "FA", "S", "SA"])
 def test_a_spoofed_packet_neither_ends_nor_moves_a_flow(cluster, flags):
     received = cluster.connect("a").packet

@@ -55,6 +55,9 @@ SEPARATE int offer_to_record(const struct frontend *frontend, struct packet *pac
 	} else if (!is_of_handshake(flow, packet)) {
 		// A spoofed SYN may have made this entry, while another node holds the real flow.
 		return NOT_HELD;
+	} else if (packet->tcp_flags & TCP_RST && flow->flags & FLOW_ANSWERED) {
+		// An earlier RST would keep the pod's answer from being counted.
+		note_reset(flow);
 	}
 	return HELD;
 }

@@ -22,11 +22,9 @@ from maglev_agent.desired.wanted import Uplink
 from maglev_agent.host.netlink import Netlink
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.tap import Tap, tapping
-from maglev_agent.slowpath.packets import TCP_RESET, TCP_SYN, bare_segment
+from maglev_agent.slowpath.packets import NOWHERE, TCP_RESET, TCP_SYN, bare_segment
 from maglev_agent.slowpath.refeed import XDP_PASS, refeed
 
-# Addresses that lead nowhere (RFC 7600 and RFC 6666). The route to them is the default route.
-NOWHERE = ("192.0.0.8", "100::1")
 # A NetworkPolicy may keep the client from one service's pods, so several are tried.
 MOST_SERVICES = 3
 # Only some source ports hash to a pod of this node.
@@ -46,7 +44,7 @@ class _Candidate:
 async def try_path(node: Inspected, uplinks: Sequence[Uplink]) -> tuple[Trial, ...]:
     """For each family, a trial that has passed, or else the first."""
     trials = []
-    for nowhere in NOWHERE:
+    for nowhere in NOWHERE.values():
         async with AsyncIPRoute() as connection:
             route = await Netlink(connection).route(nowhere)
         if route is None or not uplinks:
@@ -126,8 +124,6 @@ async def _try(node: Inspected, candidate: _Candidate, client: str, uplink: Upli
         trial = await _watch(tap, trial, port, is_direct=is_direct)
     if reset := admitted(TCP_RESET):
         node.outbox.deliver(uplink.name, reset)
-    # Its record would pass for a real client's stalled handshake.
-    node.plane.command(C.COMMAND_FORGET, flow.reshape(1), node.plane.explain(flow)["held"].reshape(1))
     return trial
 
 

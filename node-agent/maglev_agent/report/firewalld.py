@@ -25,13 +25,11 @@ from maglev_agent.host.firewall import Firewall
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.host.ruleset import TABLE_NAME, TRIAL_COUNTERS, TRIAL_PORT
 from maglev_agent.services.registry import Services
-from maglev_agent.slowpath.packets import TCP_SYN, Piece, bare_datagram, bare_segment
+from maglev_agent.slowpath.packets import NOWHERE, TCP_SYN, Piece, bare_datagram, bare_segment
 from maglev_agent.slowpath.refeed import frames_of
 
 AGAIN_SECONDS = 5.0
 FLIGHT_SECONDS = 0.01
-# By whether they are IPv6. They lead nowhere (RFC 7600 and RFC 6666).
-_NOWHERE = {False: "192.0.0.8", True: "100::1"}
 _PASS_TO_PODS = (
     "--zone=trusted --add-source=POD_CIDR",
     "--new-policy=maglev",
@@ -117,7 +115,7 @@ class FirewalldTrials:
         hosts = (
             host for text in subnets if is_ipv6(text) == port.is_ipv6 for host in ip_network(text).hosts()
         )
-        return str(next((host for host in hosts if host not in own), _NOWHERE[port.is_ipv6]))
+        return str(next((host for host in hosts if host not in own), NOWHERE[port.is_ipv6]))
 
 
 def _first_packet(client: str, address: str, port: _Port) -> Piece:

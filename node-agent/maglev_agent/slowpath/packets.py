@@ -16,6 +16,8 @@ _EXTENSION_HEADERS = (0, 43, 60)
 TCP_SYN, TCP_RESET = 2, 4
 _PACKED_PIECE = struct.Struct("!16s16sIBBHB")
 SMALLEST_IPV6_MTU = 1280
+# By whether it is IPv6, an address that only a default route leads to (RFC 7600 and RFC 6666).
+NOWHERE = {False: "192.0.0.8", True: "100::1"}
 
 
 def ones_complement_sum(data: bytes) -> int:
