@@ -32,11 +32,11 @@ def tenant(cluster, release):
 def serve(tenant, expose):
     """Gives a pod on each node a VIP of each family. Returns those, by IP version."""
 
-    def serve(**spec):
+    def serve(name="web", **spec):
         tenant.deploy("web", 3)
         tenant.service("web", ipFamilyPolicy="RequireDualStack")
-        expose(3, **spec)
-        vips = {ip_address(address).version: address for address in tenant.status()["addresses"]}
+        expose(3, name, backends=[{"service": "web"}], **spec)
+        vips = {ip_address(address).version: address for address in tenant.status(name)["addresses"]}
         assert sorted(vips) == [4, 6]
         return vips
 
@@ -82,7 +82,8 @@ def test_a_network_policy_selects_clients_by_their_address(cluster, tenant, clie
 
 
 def test_nat_forwarding_hides_the_client_from_every_pod(cluster, tenant, client, serve):
-    vips = serve(forwarding="NAT")
+    # At `web`, a datagram from a port that an earlier test has used would go on with that test's flow.
+    vips = serve("hidden", forwarding="NAT")
     for version, vip in vips.items():
         client.route(vip, cluster.nodes[1:2])
         eventually(lambda vip=vip: len(client.echo(vip, 40, timeout=2).pods) == 3, "no policy is left")

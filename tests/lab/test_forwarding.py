@@ -76,6 +76,17 @@ def test_hand_off_works_in_the_other_direct_modes_and_across_a_change_of_mode(la
         assert herd.broken() == []
 
 
+def test_an_edit_to_nat_hides_the_client_of_every_new_flow_and_of_no_open_one(lab, family):
+    service = lab.add_service(lab.add_pods(3))
+    vip, client = service.vips[family], lab.client.addresses[family]
+    old = [lab.client.udp(vip) for _ in range(30)]
+    before = [flow.ask() for flow in old]
+    service.spec["forwarding"] = "NAT"
+    lab.sync()
+    assert client not in {lab.client.udp(vip).ask().client for _ in range(300)}
+    assert [(it.pod, it.client) for it in (flow.ask() for flow in old)] == [(it.pod, client) for it in before]
+
+
 def test_nat_keeps_connections_while_their_ingress_node_stays(lab):
     service = lab.add_service(lab.add_pods(3), forwarding="NAT")
     with Herd(lab, service.vips, 200) as herd:
