@@ -99,6 +99,7 @@ class Ingress:
         is_whole = not verdict.packet["fragment"] or verdict.outcome == "drop_malformed"
         if is_whole and not verdict.packet["detour"]:
             return self._result_of(verdict)
+        # The trace has the offsets of the wrapped frame.
         start = _ETHERNET_BYTES
         while frame[start - 2 : start] in _VLAN_TYPES:
             start += 4

@@ -178,12 +178,14 @@ class Trial(WireModel):
 
 
 class Checkup(WireModel):
-    # Without its services.
+    # Without its services, and without the warnings that `interceptions` and `paths` stand for.
     report: NodeReport
     kernel: str
     loaded: bool
     agent_port: int
     interfaces: tuple[Interface, ...] = ()
+    # Which other programs take our packets, each as "cause: cure".
+    interceptions: tuple[str, ...] = ()
     # Empty while the programs are not attached, since they are what hears the answers.
     paths: tuple[Path, ...] = ()
     # Whether a service has that as its `forwarding`.

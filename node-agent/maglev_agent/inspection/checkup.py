@@ -11,13 +11,15 @@ from maglev_agent.host import sysctls
 from maglev_agent.host.queues import cards_of
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.trial import try_path
-from maglev_agent.report.node import Reporter
+from maglev_agent.report.node import LoadedReporter, Reporter
 
 
 async def examine(reporter: Reporter, source: Source, node: Inspected | None, agent_port: int) -> Checkup:
     report = reporter.report(ReportRequest())
+    loaded = reporter if isinstance(reporter, LoadedReporter) else None
     brief = {
         "services": {},
+        "warnings": loaded.host_warnings() if loaded else (),
         "stale_seconds": source.stale_seconds,
         "problems": tuple(source.waiting_for()) or report.problems,
     }
@@ -39,6 +41,7 @@ async def examine(reporter: Reporter, source: Source, node: Inspected | None, ag
             )
             for uplink in reporter.network.uplinks
         ),
+        interceptions=loaded.interceptions() if loaded else (),
         paths=paths,
         trials=await try_path(node, reporter.network.uplinks) if node and is_attached else (),
         uses_gre=Forwarding.GRE in modes,

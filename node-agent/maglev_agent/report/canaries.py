@@ -28,15 +28,14 @@ from maglev_agent.desired.wanted import Uplink
 from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.services.registry import Services
-from maglev_agent.slowpath.packets import TCP_RESET, Piece, bare_datagram, bare_segment
+from maglev_agent.slowpath.packets import NOWHERE, TCP_RESET, Piece, bare_datagram, bare_segment
 
 ROUND_SECONDS = 3.0
 BATCHES_PER_ROUND = 8
 FLIGHT_SECONDS = 0.2
 # So many losses in a row are no accident.
 LOSSES = 3
-# By whether they are IPv4. None of these addresses is routed (RFC 6666, RFC 7335 and RFC 7600).
-_SOURCES = {True: layout.pack_address("192.0.0.8"), False: layout.pack_address("100::1")}
+# By whether they are IPv4. Neither is routed (RFC 7335 and RFC 6666).
 _NO_VIPS = {True: layout.pack_address("192.0.0.7"), False: layout.pack_address("100::2")}
 _DISCARD_PORT = 9
 _CONTROLS = {
@@ -95,11 +94,14 @@ class Canaries:
             for key, _ in before.items() ^ self.errors.items():
                 self._note_change(key)
 
-    def warnings(self) -> Iterator[str]:
-        for uplink, link in self._links.items():
+    def interceptions(self) -> Iterator[str]:
+        for link in self._links.values():
             if taken := [str(key) for key, losses in sorted(link.losses.items()) if losses >= LOSSES]:
                 yield _blame(first_few(taken), link)
-            elif link.silent_batches >= LOSSES + len(self._services.nodes.peers):
+
+    def doubts(self) -> Iterator[str]:
+        for uplink, link in self._links.items():
+            if link.silent_batches >= LOSSES + len(self._services.nodes.peers):
                 yield (
                     f"{link.ahead} runs before ours, and no other node can test whether it takes our "
                     f"packets: put a second node on the link of {uplink.name}, or {_CURE}"
@@ -167,7 +169,7 @@ def _is_ipv4(key: FrontendKey) -> bool:
 
 def _canary(number: int, key: FrontendKey) -> Piece:
     """If it is given to a pod, the kernel there discards it: a stray reset, or a wrong checksum."""
-    source, ports = _SOURCES[_is_ipv4(key)], (C.FIRST_CANARY_PORT + number, key.port)
+    source, ports = layout.pack_address(NOWHERE[not _is_ipv4(key)]), (C.FIRST_CANARY_PORT + number, key.port)
     if key.protocol == socket.IPPROTO_TCP:
         return bare_segment(source, key.address, ports, 0, TCP_RESET)
     right = bare_datagram(source, key.address, ports)

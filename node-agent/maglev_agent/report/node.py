@@ -57,6 +57,16 @@ class LoadedReporter:
     def problems(self) -> list[str]:
         return self.readiness.problems()
 
+    def interceptions(self) -> tuple[str, ...]:
+        return tuple(self.canaries.interceptions())
+
+    def host_warnings(self) -> tuple[str, ...]:
+        return (
+            *self.canaries.doubts(),
+            *self.readiness.attachments.attacher.warnings(),
+            *self.network.warnings(self.announcer.layer2.vips, has_strays=self.readiness.firewall.has_strays),
+        )
+
     def report(self, request: ReportRequest) -> NodeReport:
         """Also acts on what the operator says in its request."""
         reconciler, attachments = self.readiness.reconciler, self.readiness.attachments
@@ -74,14 +84,7 @@ class LoadedReporter:
             attachments=attachments.current,
             wants_turn=attachments.attacher.wants_turn,
             problems=tuple(self.problems()),
-            warnings=(
-                *self.canaries.warnings(),
-                *attachments.attacher.warnings(),
-                *self.network.warnings(
-                    self.announcer.layer2.vips, has_strays=self.readiness.firewall.has_strays
-                ),
-                *peers.path_warnings,
-            ),
+            warnings=(*self.interceptions(), *self.host_warnings(), *peers.path_warnings),
             path_mtu=peers.path_mtu,
             claims_age_seconds=peers.claims_age_seconds,
             is_behind=peers.is_behind,

@@ -47,6 +47,8 @@ SMALL = {"mtu": 1400, "largest": 1400}
         ({"report": {"version": "2"}}, "warning", "versions", "1, 2"),
         ({"report": {"problems": ["strict rp_filter on eth1: set it to 2"]}}, "problem", "rp_filter", "to 2"),
         ({"report": {"problems": ["no cure is given"]}}, "problem", "host", "no cure"),
+        ({"report": {"warnings": ["a card is slow: change it"]}}, "warning", "host", "change it"),
+        ({"interceptions": ["packets are taken: remove that program"]}, "problem", "xdp", "remove that"),
         ({"report": {"sessions": [DOWN]}}, "problem", "bgp", "Bad peer AS"),
         ({"paths": {"b": {"mtu": None, "gre": False}}}, "problem", "neighbours", "ip neighbour"),
         ({"paths": {"b": {"gre": False, "gre_in_udp": False}}}, "problem", "tunnel", "4754"),

@@ -106,12 +106,10 @@ def _check_host(checkup: Checkup) -> Iterator[Finding]:
     problems = [problem for problem in checkup.report.problems if problem not in shown]
     for problem in problems:
         yield _reported("rp_filter" if "rp_filter" in problem else "host", problem)
+    for text in checkup.interceptions:
+        yield _reported("xdp", text)
     for text in checkup.report.warnings:
-        if text.startswith("packets for"):
-            yield _reported("xdp", text)
-        # The probes of this checkup say those that are about other nodes.
-        elif not text.startswith(("the way to", "GRE in UDP")):
-            yield _reported("host", text).model_copy(update={"level": Level.WARNING})
+        yield _reported("host", text).model_copy(update={"level": Level.WARNING})
     if checkup.interfaces and not any("rp_filter" in problem for problem in problems):
         modes = (f"{_RP_FILTER.get(each.rp_filter, 'loose')} on {each.name}" for each in checkup.interfaces)
         yield ok("rp_filter", ", ".join(modes))
