@@ -7,7 +7,7 @@ IN_PARALLEL := --numprocesses=2 --dist=loadfile
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$$PATH")
 NATIVE_SOURCES := hatch_build.py $(shell find core node-agent -name '*.[ch]')
 
-.PHONY: help setup lock tools lint format unit checker apiserver dataplane lab comparison guest integration e2e quick test long matrix matrix-guests pod-networks soak demo manifests cluster cluster-down
+.PHONY: help setup lock tools lint format unit checker apiserver dataplane lab comparison guest integration e2e quick test long matrix matrix-guests pod-networks upstream soak demo manifests cluster cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-15s%s\n", $$1, $$2}' Makefile
@@ -95,6 +95,9 @@ pod-networks: setup ## Test each of NETWORKS on a kind cluster of its own; needs
 	for network in $(NETWORKS); do \
 		MAGLEV_TEST_POD_NETWORK=$$network $(PYTEST) e2e/test_pod_network.py || exit; \
 	done
+
+upstream: setup ## Run Kubernetes' own LoadBalancers tests on kind, with the e2e.test at MAGLEV_TEST_E2E
+	$(PYTEST) e2e/upstream_load_balancers.py
 
 MINUTES ?= 30
 SEEDS ?= 1 2 3 4 5 6 7 8 9 10

@@ -242,6 +242,16 @@ spec:
                     type: string
                 required:
                 - signal
+              affinitySeconds:
+                type: integer
+              locality:
+                type: string
+                enum:
+                - Any
+                - Zone
+                - Node
+              drainSeconds:
+                type: integer
             required:
             - addresses
             - ports

@@ -230,8 +230,7 @@ spec:
                   rule: size(self) > 100 || self.all(a, !has(a.endPort) || self.all(b, !has(b.endPort) || a.protocol
                     != b.protocol || b.port <= a.port || b.port > a.endPort))
               externalTrafficPolicy:
-                description: Local announces the address only from nodes that have a backend. Forwarding is the
-                  same.
+                description: Local announces the address only from nodes that have a backend.
                 type: string
                 default: Cluster
                 enum:
@@ -287,12 +286,37 @@ spec:
                 - message: minSize must not exceed maxSize
                   rule: self.minSize <= self.maxSize
               hashOn:
-                description: Flow hashes addresses and ports. ClientIP keeps a client on one backend.
+                description: Flow hashes addresses and ports. ClientIP keeps a client on one backend, until the
+                  backends change.
                 type: string
                 default: Flow
                 enum:
                 - Flow
                 - ClientIP
+              affinity:
+                description: Sends a client's new connections to its last pod, for as long as that pod is active.
+                type: object
+                properties:
+                  timeoutSeconds:
+                    description: A client that has been silent for this long is balanced afresh.
+                    type: integer
+                    default: 10800
+                    maximum: 86400
+                    minimum: 1
+              locality:
+                description: Whether new connections prefer pods in the zone of the node that they reach, or on
+                  that node. Defaults to Any, but to Node with externalTrafficPolicy Local under BGP.
+                type: string
+                enum:
+                - Any
+                - Zone
+                - Node
+              drainSeconds:
+                description: How long a flow may stay on a pod that takes no new ones. Then TCP is reset, and UDP
+                  moves. Defaults to no limit.
+                type: integer
+                maximum: 604800
+                minimum: 0
               connectionTracking:
                 description: 'Which flows an ingress node remembers. JustEnough: those that a backend which is about
                   to join would move. Connections survive with any setting; tracking saves them a detour.'
@@ -480,6 +504,8 @@ spec:
               rule: self.backends.exists(b, has(b.service)) || has(self.ports) && size(self.ports) > 0
             - message: 'hashOn ClientIP needs a hashing algorithm: Maglev, RingHash, Rendezvous or AnchorHash'
               rule: '!(self.algorithm in [''RoundRobin'', ''LeastConnections'', ''Random'']) || self.hashOn != ''ClientIP'''
+            - message: 'affinity needs a hashing algorithm: Maglev, RingHash, Rendezvous or AnchorHash'
+              rule: '!(self.algorithm in [''RoundRobin'', ''LeastConnections'', ''Random'']) || !has(self.affinity)'
             - message: L2 forwarding needs a hashing algorithm, because a frame cannot name the backend that was
                 chosen
               rule: '!(self.algorithm in [''RoundRobin'', ''LeastConnections'', ''Random'']) || !(has(self.forwarding)

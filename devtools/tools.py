@@ -85,6 +85,12 @@ def server(package: str) -> Path:
 
 
 @memoize
+def redis() -> Path:
+    """A directory with redis-server and redis-cli."""
+    return conda_environment("redis-server") / "bin"
+
+
+@memoize
 def network_tools(suite: str) -> Path:
     """A directory with nft, iptables, iproute2 and conntrack of a Debian release, on its own C library."""
     if not apt.available():
@@ -137,6 +143,7 @@ def _write_script(script: Path, *command: str | Path) -> None:
 def install_all() -> None:
     frr()
     firewalld()
+    redis()
     for package in ("gdnsd", "unbound", "ngtcp2-server", "ngtcp2-client", "qemu-user"):
         server(package)
     for suite in (IMAGE_SUITE, OLDEST_SUITE):

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import time
 from collections import Counter
 
 import pytest
@@ -33,6 +34,35 @@ def findings(maglev):
         }
 
     return find
+
+
+def test_a_service_is_found_by_its_address_and_a_pods_connections_are_ended(maglev, tenant, client, vip):
+    service = ("web", "-n", tenant.namespace)
+    assert maglev("status", "-A", vip)[1]["items"][0]["namespace"] == tenant.namespace
+    assert "try -A" in maglev("status", vip, is_refused=True)[1]
+
+    with client.holding(vip, 30) as held:
+        flows = maglev("flows", "-A", vip)[1]["flows"]
+        assert Counter(each["backend"]["name"] for each in flows if each["state"] == "open") == held.started
+        pod, count = Counter(held.started).most_common(1)[0]
+        for options in (["--dry-run"], []):
+            assert maglev("disconnect", *service, "--pod", pod, *options)[1]["connections"] == count
+
+    assert [each["pod"] for each in held.broken] == [pod] * count
+
+
+@pytest.mark.long
+def test_a_node_that_has_just_died_is_named(cluster, maglev, findings, tenant, vip):
+    """`pytest -s` prints how long each command takes."""
+    dead = cluster.nodes[2]
+    with cluster.link_cut(dead):
+        for command in ("status", "flows"):
+            began = time.monotonic()
+            _, output = maglev(command, "web", "-n", tenant.namespace, is_refused=True)
+            print(f"{command} took {time.monotonic() - began:.1f} s")
+            assert f"no answer from {dead.name}" in output
+        assert {node for node, _ in findings("problem")} == {dead.name}
+    tenant.wait_until_serving(3)
 
 
 def test_explain_flows_and_status_agree_with_what_the_client_sees(cluster, maglev, tenant, client, vip):

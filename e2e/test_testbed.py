@@ -47,6 +47,20 @@ def test_a_slow_import_of_images_runs_down_neither_kinds_clock_nor_kubeadms(clus
         assert "GitVersion" in node.run("kubeadm", "version")
 
 
+@pytest.mark.long
+def test_a_node_serves_again_after_a_restart(cluster, release, tenant, client, vip):
+    node, pod_of = cluster.nodes[2], {pod["spec"]["nodeName"]: name for name, pod in tenant.pods().items()}
+    cluster.engine.run("docker", "restart", "--time=0", node.name)
+
+    client.route(vip, [node])
+    eventually(lambda: len(client.requests(vip, 60, timeout=2).pods) == 3, "it serves", timeout=180)
+    release.wait_for_agents()
+    # The API server is on another node, and takes the pod network.
+    assert (
+        eventually(lambda: tenant.ask(pod_of[node.name], "/"), "its pod answers")["pod"] == pod_of[node.name]
+    )
+
+
 def test_an_image_builds_on_docker_without_buildx(cluster, tmp_path, monkeypatch):
     (tmp_path / "Dockerfile").write_text("FROM scratch\nCOPY Dockerfile /\n")
     for name, value in cluster.engine.environment().items():

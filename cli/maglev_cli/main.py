@@ -24,6 +24,7 @@ app = typer.Typer(
 app.command()(live.status)
 app.command()(live.explain)
 app.command()(live.flows)
+app.command()(live.disconnect)
 app.command()(live.pools)
 app.command()(live.doctor)
 app.command()(live.rotate_key)

@@ -125,7 +125,7 @@ class Cluster:
     def apply(self, *manifests: Manifest) -> None:
         self.kubectl("apply", "--filename=-", stdin=yaml.safe_dump_all(manifests))
 
-    def load(self, image: str) -> None:
+    def load(self, image: str, *, also_as: str | None = None) -> None:
         """Puts an image that the engine built on the nodes. Unlike `kind load`, it sends only new layers."""
         if lacking := [
             node for node in self.nodes if image not in node.run(*_CTR, "images", "list", "-q").split()
@@ -137,6 +137,8 @@ class Cluster:
                 archive = Path(directory) / "image.tar"
                 self.engine.save(image, archive)
                 list(pool.map(lambda node: _import_image(node, archive), lacking))
+        for node in self.nodes if also_as else ():
+            node.run(*_CTR, "images", "tag", "--force", image, str(also_as))
 
     @cached_property
     def toolbox_image(self) -> str:

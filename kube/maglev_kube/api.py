@@ -27,6 +27,8 @@ WATCH_SILENCE_SECONDS = 90
 WATCH_SECONDS = (300, 600)
 PAGE_SIZE = 500
 EXEC_TIMEOUT_SECONDS = 90
+# The API server accepts an exec once it has reached the kubelet, and would try a dead node for 30 s.
+KUBELET_SECONDS = 3.5
 # Each message of this protocol begins with its channel's number.
 _EXEC_PROTOCOL = "v4.channel.k8s.io"
 _STDOUT, _STDERR, _OUTCOME = 1, 2, 3
@@ -168,17 +170,18 @@ class Api:
         with _as_api_error():
             tls = self.access.tls()
             try:
-                async with (
-                    asyncio.timeout(EXEC_TIMEOUT_SECONDS),
-                    self._session.ws_connect(
+                async with asyncio.timeout(KUBELET_SECONDS):
+                    stream = await self._session.ws_connect(
                         url, params=query, protocols=[_EXEC_PROTOCOL], ssl=tls
-                    ) as stream,
-                ):
-                    async for message in stream:
-                        if message.type is aiohttp.WSMsgType.BINARY and message.data:
-                            channels[message.data[0]] += message.data[1:]
+                    )
+            except TimeoutError:
+                raise ApiError(0, f"its kubelet does not answer within {KUBELET_SECONDS} s") from None
             except aiohttp.WSServerHandshakeError as error:
                 raise ApiError(error.status, f"exec in {pod} was refused (HTTP {error.status})") from error
+            async with stream, asyncio.timeout(EXEC_TIMEOUT_SECONDS):
+                async for message in stream:
+                    if message.type is aiohttp.WSMsgType.BINARY and message.data:
+                        channels[message.data[0]] += message.data[1:]
         outcome = _decode(channels[_OUTCOME]) if channels[_OUTCOME] else {"message": "exec was cut off"}
         if outcome.get("status") != "Success":
             said = channels[_STDERR].decode(errors="replace").strip()[-500:]

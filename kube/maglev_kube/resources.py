@@ -39,7 +39,13 @@ def version_of(obj: Object) -> int:
     return int(obj["metadata"]["resourceVersion"])
 
 
+def service_key_of(endpoint_slice: Object) -> str:
+    metadata = endpoint_slice["metadata"]
+    return f"{metadata['namespace']}/{metadata['labels'][SERVICE_NAME_LABEL]}"
+
+
 OPERATOR_LEASE = "maglev-operator"
+SERVICE_NAME_LABEL = "kubernetes.io/service-name"
 
 CONFIG_MAPS = Resource("", "v1", "configmaps", "ConfigMap")
 EVENTS = Resource("", "v1", "events", "Event")

@@ -32,6 +32,7 @@ union exported {
 	enum packet_kind packet_kind;
 	enum fragment fragment;
 	enum quic_key_kind quic_key_kind;
+	enum client_key client_key;
 	enum purpose purpose;
 	enum birth birth;
 	enum brevity brevity;

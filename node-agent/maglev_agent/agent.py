@@ -12,6 +12,9 @@ from maglev_agent.dataplane.flows.quotas import FlowQuotas
 from maglev_agent.dataplane.nodes import Peer
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.desired.latest import Latest
+from maglev_agent.ending.drains import Drains
+from maglev_agent.ending.ender import Ender
+from maglev_agent.ending.shut_out import ShutOutClients
 from maglev_agent.handoff.claimer import Claimer
 from maglev_agent.handoff.receiver import ClaimReceiver
 from maglev_agent.handoff.sweep import Sweeper
@@ -96,6 +99,10 @@ class Agent:
         admissions = self.reconciler.programmer.admissions
         self._claimer = Claimer(plane, services, sweeper, self.transport, self._liveness, admissions)
 
+        ender = Ender(plane, services.targets, self._slow_path.outbox, lambda: network.uplinks)
+        self._drains = Drains(services, self._claimer, ender)
+        self._shut_out = ShutOutClients(services, ender)
+
         self._exits = ExitRoutes(plane, latest, network, self._attachments, self.reconciler.wake)
         self._announcer = Announcer(
             settings, latest, plane, services, network, self._liveness, datagrams, self._exits
@@ -113,7 +120,7 @@ class Agent:
             self._obstacles,
             self._canaries,
         )
-        self.inspected = Inspected(plane, services, prober, self._claimer, self._slow_path.outbox)
+        self.inspected = Inspected(plane, services, prober, self._claimer, self._slow_path.outbox, ender)
         self._readiness = Readiness(network, firewall, self._attachments, self.reconciler)
         self.reporter = LoadedReporter(
             name=name,
@@ -154,6 +161,8 @@ class Agent:
                 self._handshakes.run(),
                 self._canaries.run(),
                 self._slow_path.run(),
+                self._drains.run(),
+                self._shut_out.run(),
                 self._obstacles.run(self._service_reports.note_change),
                 self._claimer.run(lambda: self.reconciler.has_run and self.takes_claims),
                 self._announcer.run(self._readiness.forwards),
@@ -179,6 +188,8 @@ class Agent:
             self._receiver.forget_departed_holders()
         else:
             self._claimer.note_programmed()
+            self._drains.note_change(key)
+            self._shut_out.note_change(key)
             self._service_reports.note_change(key)
 
     def _note_targets(self, targets: list[int]) -> None:

@@ -19,6 +19,7 @@ from maglev_agent.desired.wanted import LocalPod, NextHop, PublishedSet, Uplink
 from maglev_agent.handoff.freshness import Freshness
 from maglev_agent.reconcile.programmer import Programmer
 from maglev_agent.services.registry import Services
+from maglev_agent.services.surroundings import Surroundings
 
 # A test run has its packet arrive on the loopback device.
 _INTERFACE = 1
@@ -51,6 +52,7 @@ class OfflineNode:
         self.plane = DataPlane.load(capacities, pins)
         self.plane.settings["hand_off"] = True
         self.services = Services(self.plane, name)
+        self.services.surroundings = Surroundings.of(roster, name)
         self.programmer = Programmer(self.plane, self.services)
         self.freshness = Freshness(self.plane)
         self.settling = self.programmer.settling

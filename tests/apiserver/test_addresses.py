@@ -105,3 +105,21 @@ def test_pools_that_overlap_say_so_and_count_no_address_twice(client, tenant):
     client.delete(POOLS, None, twin)
     assert f"the pool {twin} no longer has it" in tenant.wait_for("Degraded", reason="PoolGone")["message"]
     assert tenant.condition("Ready")["status"] == "True"
+
+
+def test_services_with_one_sharing_key_and_two_addresses_are_told_so_unless_their_ports_clash(tenant):
+    tenant.serve(1, sharingKey="key")
+    tenant.apply("clashing", sharingKey="key")
+    assert tenant.addresses("clashing") != tenant.addresses()
+    tenant.wait_for("Degraded", "False", name="clashing")
+    tenant.delete(MAGLEV_SERVICES, "clashing")
+
+    tenant.apply(
+        "second", sharingKey="key", addresses=[tenant.vip(5)], ports=[{"port": 81, "servicePort": 80}]
+    )
+    assert f"second has the same key, but has {tenant.vip(5)}" in tenant.wait_for("Degraded")["message"]
+    tenant.wait_for("Degraded", "True", "AddressNotShared", "second")
+
+    tenant.edit("second", addresses=tenant.addresses())
+    for name in ("web", "second"):
+        tenant.wait_for("Degraded", "False", name=name)

@@ -1,4 +1,12 @@
-from maglev_kube.resources import ENDPOINT_SLICES, MAGLEV_SERVICES, POOLS, SERVICES
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from devtools import released
+from maglev_kube.resources import BACKEND_SETS, ENDPOINT_SLICES, MAGLEV_SERVICES, POOLS, SERVICES
 from tests.apiserver.harness.objects import HTTP_PORT
 from tests.apiserver.harness.server import eventually
 
@@ -39,6 +47,7 @@ def test_a_service_of_our_class_gets_an_owned_maglev_service_and_an_address(
     eventually(lambda: ingress(tenant) == [tenant.vip(4)] and ready(tenant)["status"] == "True")
     published = tenant.backend_set()
     assert (published.algorithm, published.hash_on) == ("RingHash", "ClientIP")
+    assert published.affinity_seconds == 10_800
     assert (published.source_ranges, published.external_traffic_policy) == (("192.0.2.0/24",), "Local")
     after_more_reports()
     writes = server.operator_writes()
@@ -70,6 +79,58 @@ def test_a_service_is_adopted_with_its_address_and_let_go_again(tenant, server):
     eventually(lambda: tenant.get(MAGLEV_SERVICES) is None)
     assert (ingress(tenant), ready(tenant)) == ([], {})
     assert not [write for write in server.operator_writes() if "other-class" in write]
+
+
+@pytest.mark.parametrize("others", [[], ["192.0.2.77"]])
+def test_only_our_address_leaves_a_service_that_was_taken_from_us_while_no_operator_ran(
+    tenant, operator, others
+):
+    tenant.add_service("web", tenant.add_pods(1), {"maglev.lb/enabled": "true"}, type="LoadBalancer")
+    eventually(lambda: ingress(tenant))
+    operator.stop()
+    annotate(tenant, {"maglev.lb/enabled": "false"})
+    tenant.delete(MAGLEV_SERVICES)
+    for address in others:
+        give_address(tenant, "web", address)
+
+    operator.start()
+
+    eventually(lambda: ready(tenant) == {})
+    assert ingress(tenant) == others
+
+
+def test_the_last_release_accepts_a_service_with_all_that_we_write_on_it(tenant):
+    tenant.add_service(
+        "web", tenant.add_pods(1), sessionAffinity="ClientIP", trafficDistribution="PreferClose", **OURS
+    )
+    eventually(lambda: ingress(tenant))
+    service = tenant.get(SERVICES)
+    assert service["metadata"]["annotations"]
+
+    code = (
+        "import json, sys, maglev.planner.loadbalancer as it; print(it.spec_of(json.load(sys.stdin)).hash_on)"
+    )
+    environment = os.environ | {"PYTHONPATH": released.python_path()}
+    printed = subprocess.check_output(
+        [sys.executable, "-Pc", code], input=json.dumps(service), text=True, env=environment
+    )
+    assert printed == "ClientIP\n"
+
+
+def test_what_an_older_agent_lacks_is_left_out_and_the_service_is_served(tenant, agents, after_more_reports):
+    agents["b"].features = ()
+    after_more_reports(2)
+    tenant.add_service(
+        "web", tenant.add_pods(1), sessionAffinity="ClientIP", trafficDistribution="PreferClose", **OURS
+    )
+
+    assert "affinitySeconds is held back" in tenant.wait_for("Degraded", "True", "AgentsTooOld")["message"]
+    tenant.wait_for("Ready")
+    spec = tenant.get(BACKEND_SETS)["spec"]
+    assert spec["hashOn"] == "ClientIP" and not {"affinitySeconds", "locality"} & spec.keys()
+
+    agents["b"].reset()
+    eventually(lambda: tenant.backend_set().locality == "Zone" and tenant.backend_set().affinity_seconds)
 
 
 def test_an_adopted_address_outside_every_pool_is_never_swapped_for_another(tenant):
@@ -126,7 +187,9 @@ def test_kube_proxy_is_given_a_service_for_clients_inside_the_cluster(tenant, cl
     spec = tenant.get(SERVICES, "maglev-web")["spec"]
     assert spec["ports"] == [{"name": "tcp-8000", "port": 8000, "targetPort": 8000, "protocol": "TCP"}]
     assert spec["sessionAffinity"] == "ClientIP"
-    tenant.edit(hashOn="Flow")
+    tenant.edit(hashOn="Flow", affinity={"timeoutSeconds": 60})
+    eventually(lambda: "'timeoutSeconds': 60" in str(tenant.get(SERVICES, "maglev-web")["spec"]))
+    tenant.edit(affinity=None)
     eventually(lambda: tenant.get(SERVICES, "maglev-web")["spec"]["sessionAffinity"] == "None")
     assert tenant.get(MAGLEV_SERVICES, "maglev-web") is None
     tenant.delete(MAGLEV_SERVICES)

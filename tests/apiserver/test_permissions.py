@@ -5,9 +5,9 @@ import json
 
 import pytest
 
-from maglev_kube.resources import NAMESPACES
+from maglev_kube.resources import NAMESPACES, PODS
 from tests.apiserver.harness.client import Client, Refusal
-from tests.apiserver.harness.objects import make_editor
+from tests.apiserver.harness.objects import add_pod, make_editor
 from tests.apiserver.harness.server import NAMESPACE, eventually
 
 OWN, OTHER = "permissions-own", "permissions-other"
@@ -95,7 +95,7 @@ def test_agents_speakers_and_name_servers_can_write_nothing(log_in, resources, n
 def test_the_operator_writes_only_what_it_manages(log_in, resources, names):
     anywhere = {f"maglev{each}/status" for each in ("services", "pools", "bgppeers", "zones", "queries")}
     anywhere |= {"maglevservices", "maglevbackendsets", "maglevqueries"}
-    anywhere |= {"services", "services/status", "endpointslices", "events"}
+    anywhere |= {"services", "services/status", "endpointslices", "events", "pods/status"}
     at_home = {"configmaps", "secrets", "leases", "deployments/scale"}
     operator = log_in("maglev-operator")
 
@@ -121,6 +121,26 @@ def test_the_operator_creates_no_secret_but_the_key(server, log_in):
     attempts = list(itertools.product(SECRETS, ("Opaque", of_an_account)))
     assert [each for each in attempts if is_admitted(operator, *each)] == [("maglev-keys", "Opaque")]
     assert all(is_admitted(server.client, *each) for each in attempts)
+
+
+def test_the_operator_changes_nothing_of_a_pod_but_its_gate(server, log_in):
+    operator, ready = log_in("maglev-operator"), {"type": "Ready", "status": "False"}
+    add_pod(server.client, OTHER, "pod", "a", "10.244.0.1", {"app": "web"})
+    server.client.patch(PODS, OTHER, "pod", status={"conditions": [ready]})
+
+    def is_admitted(patch):
+        try:
+            operator.text(PODS.path(OTHER, "pod", "status") + "?dryRun=All", "PATCH", patch)
+        except Refusal as refusal:
+            assert "may change only" in str(refusal), refusal
+            return False
+        return True
+
+    eventually(lambda: not is_admitted({"metadata": {"labels": {"app": "db"}}}))
+    assert not is_admitted({"metadata": {"labels": None}})
+    assert not is_admitted({"status": {"podIP": "10.244.0.2", "podIPs": [{"ip": "10.244.0.2"}]}})
+    assert not is_admitted({"status": {"conditions": [ready | {"status": "True"}]}})
+    assert is_admitted({"status": {"conditions": [ready, {"type": "maglev.lb/serving", "status": "True"}]}})
 
 
 def test_a_tenant_writes_only_its_own_services_and_queries(log_in, resources, names):

@@ -9,6 +9,7 @@ from devtools import tools
 from devtools.process import run
 from maglev.protocol.sites import NAME_SERVER, REPORTS_CONFIG_MAP, ZONES_CONFIG_MAP, AcceptedZones, OwnReports
 from maglev_kube.resources import CONFIG_MAPS, DEPLOYMENTS, EVENTS, MAGLEV_SERVICES, SERVICES, ZONES
+from tests.apiserver.harness import objects
 from tests.apiserver.harness.server import NAMESPACE, PROJECT, eventually
 from tests.unit.core.zones import DOMAIN, SITES, WWW, ZONE
 
@@ -67,7 +68,7 @@ def test_zones_and_names_from_first_to_last(client, site, operator, new_tenant):
     eventually(lambda: replicas() == 0)
     thief, owner = new_tenant(), new_tenant()
     thief.add_service("web", thief.add_pods(1), type="LoadBalancer", loadBalancerClass="maglev.lb/maglev")
-    owner.serve(1, dns={"name": WWW})
+    (pod,) = owner.serve(1, dns={"name": WWW})
     owner.wait_for("Degraded", reason="NameOutsideZone")
 
     client.create(ZONES, {"metadata": {"name": "lb"}, "spec": ZONE})
@@ -105,6 +106,13 @@ def test_zones_and_names_from_first_to_last(client, site, operator, new_tenant):
     assert report() == before
     assert len(AcceptedZones.unpack(stored).zones["lb"].sites) == 3
     assert stored["metadata"]["ownerReferences"][0]["name"] == NAME_SERVER
+
+    ending = {"conditions": {"ready": False, "serving": True, "terminating": True}}
+    owner.set_endpoints("web", [objects.endpoint_of(pod) | ending])
+    owner.wait_for("BackendsAvailable", reason="AllTerminating")
+    eventually(lambda: offers() == [(owner.name, False)])
+    owner.set_pods("web", [pod])
+    eventually(lambda: offers() == [(owner.name, True)])
 
     owner.set_pods("web", [])
     eventually(lambda: offers() == [(owner.name, False)])

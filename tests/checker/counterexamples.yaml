@@ -185,19 +185,19 @@ TELL_OWNER:
 ASK_OWNERS_OF_ID:
   bound: [QUIC, 3, 0, 0]
   story:
-    - a QUIC connection opens on a
+    - an id or a client's key is made on a
     - a packet reaches b
 
 TRY_PARTIAL_KEYS:
   bound: [QUIC_NEW_ID, 3, 0, 0]
   story:
-    - a QUIC connection opens on a
+    - an id or a client's key is made on a
     - a packet reaches b
 
 ASK_OWNER_FOR_PARTIAL_KEYS:
   bound: [QUIC, 3, 1, 0]
   story:
-    - a QUIC connection opens on a
+    - an id or a client's key is made on a
     - the operator sees all claims delivered
     - b programs a new table, in which c owns the slot and b stands by
     - a packet reaches b
@@ -264,13 +264,13 @@ CHANGE_IS_NOT_KNOWN:
 ID_IS_NOT_CLAIMED:
   bound: [QUIC, 3, 0, 0]
   story:
-    - a QUIC connection opens on b
+    - an id or a client's key is made on b
     - a packet reaches a
 
 ID_MEETS_TWO_CHANGES:
   bound: [QUIC, 3, 2, 0]
   story:
-    - a QUIC connection opens on a
+    - an id or a client's key is made on a
     - the operator sees all claims delivered
     - b programs a new table, in which b owns the slot and a stands by
     - c programs the newest table

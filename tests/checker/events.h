@@ -19,7 +19,7 @@ enum event_kind {
 	MEND_LINK,
 	// These count against no bound but their own.
 	CHANGE_TABLE,
-	CONNECT_QUIC,
+	MAKE_KEY,
 	// Faults.
 	CUT_LINK,
 	DELETE_POD,
@@ -88,7 +88,7 @@ static void probe(struct world *world, int sender, int receiver)
 static void send_claims(struct world *world, int holder, int receiver)
 {
 	struct node_state *node = &world->nodes[receiver], *own = &world->nodes[holder];
-	bool is_outranked = bound.protocol != TCP && node->claim != NONE && hears(world, receiver, node->claim);
+	bool is_outranked = bound.protocol != TCP && bound.protocol != AFFINITY && node->claim != NONE && hears(world, receiver, node->claim);
 	// An agent that opens a session may end claims early, so the receiver then forgets its notes.
 	if (own->has_restarted && node->claim == holder)
 		node->unclaimed = NEVER_SEEN;
@@ -192,7 +192,7 @@ static void apply(struct world *world, struct event event)
 	case CHANGE_TABLE:
 		change_table(world, a, b, event.c);
 		break;
-	case CONNECT_QUIC:
+	case MAKE_KEY:
 		if (!world->has_connected && has_open_pod(world, a))
 			world->connection = OPEN, world->holder = a, world->has_connected = true;
 		break;
@@ -247,7 +247,7 @@ static int list_events(struct event *events)
 		bool is_between_two = kind == PROBE || kind == NOTICE || kind == SEND_CLAIMS || kind == MEND_LINK || kind == CUT_LINK;
 		each_node(a) each_node(b) each_node(c) {
 			bool fits = kind == CHANGE_TABLE || (!c && (is_between_two ? a != b : !b) && (has_node || !a));
-			if (fits && (kind != CONNECT_QUIC || bound.protocol >= QUIC))
+			if (fits && (kind != MAKE_KEY || bound.protocol >= QUIC))
 				events[count++] = (struct event){ kind, a, b, c };
 		}
 	}

@@ -61,7 +61,7 @@ static void gather_for_id(const struct world *world, int node, struct search_sta
 	bool is_owner = state.sought == SOUGHT_ID && state.errand == ASKED && !state.question;
 	bool tries_whole_id = !is_owner || state.round < TABLES;
 	bool tries_partial_keys = is_owner ? state.round >= TABLES : state.errand == CLAIMED || state.errand == BACK;
-	bool matches = tries_partial_keys || (tries_whole_id && bound.protocol == QUIC);
+	bool matches = tries_partial_keys || (tries_whole_id && bound.protocol != QUIC_NEW_ID);
 	facts->holds_id = matches && holds(world, node) && state.errand != ARRIVED && (is_owner || state.errand != ASKED);
 	facts->claimant = matches && is_owner ? as_seen_by(world, node, world->nodes[node].claim) : NOBODY;
 	if (facts->owners[0] >= NODES)
@@ -74,14 +74,14 @@ static struct search_facts gather(struct world *world, int node, struct search_s
 {
 	struct node_state *own = &world->nodes[node];
 	struct table_state table = table_of(world, node);
-	bool is_syn = bound.protocol == TCP && sending.opens, is_quic = bound.protocol >= QUIC;
+	bool is_syn = bound.protocol == AFFINITY || (bound.protocol == TCP && sending.opens), has_key = bound.protocol >= QUIC;
 	struct search_facts facts = {
 		.may_start = bound.protocol != TCP || is_syn,
 		.may_be_old = !is_syn,
 		.may_be_reset = bound.protocol == TCP && !is_syn,
-		.has_id = is_quic,
+		.has_id = has_key,
 		.sender = sender,
-		.claimant = as_seen_by(world, node, is_syn || is_quic ? NONE : own->claim),
+		.claimant = as_seen_by(world, node, is_syn || has_key ? NONE : own->claim),
 		.referred = as_seen_by(world, node, is_syn ? NONE : own->referral),
 		.pod_is_gone = world->connection == ORPHAN && world->holder == node,
 		.owners = { as_seen_by(world, node, table.owner), as_seen_by(world, node, own->former), as_seen_by(world, node, own->oldest) },
@@ -111,7 +111,7 @@ static struct search_facts gather(struct world *world, int node, struct search_s
 		facts.stayed_unclaimed = own->unclaimed == STAYED_UNCLAIMED && own->is_settled;
 		own->unclaimed = own->unclaimed ?: SEEN;
 	}
-	if (is_quic && (state.sought == SOUGHT_ID || state.errand == SENT_TO_START))
+	if (has_key && (state.sought == SOUGHT_ID || state.errand == SENT_TO_START))
 		gather_for_id(world, node, state, pod, &facts);
 	return facts;
 }

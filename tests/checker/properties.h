@@ -34,7 +34,7 @@ static bool is_past_limit(const struct world *world, enum limit limit, struct mo
 {
 	bool claims_are_overdue = move.event.b;
 	int owner = world->tables[world->published].owner;
-	bool is_quic = bound.protocol >= QUIC, tables_differ = false, is_cut_off = false, has_silence = false;
+	bool has_key = bound.protocol >= QUIC, tables_differ = false, is_cut_off = false, has_silence = false;
 	bool is_claimed = owner == world->holder || world->nodes[owner].claim == world->holder;
 	bool has_two_changes = false, is_unaware = false, is_outdated = false;
 	each_node(number) {
@@ -53,20 +53,20 @@ static bool is_past_limit(const struct world *world, enum limit limit, struct mo
 	switch (limit) {
 	case HOLDER_IS_NOT_HEARD:
 		// The search for an id does not go round a silent node.
-		return is_quic ? has_silence : is_cut_off || is_unheard(world, world->holder);
+		return has_key ? has_silence : is_cut_off || is_unheard(world, world->holder);
 	case NODE_RETURNS_IN_MID_SEARCH:
 		return sees_node_return(world, move);
 	case OPENED_WHILE_CUT_OFF:
 		return world->opened_apart && !is_claimed && !claims_are_overdue;
 	case CLAIMS_WERE_LOST:
-		return world->lost_state && !is_claimed && (is_quic || !claims_are_overdue);
+		return world->lost_state && !is_claimed && (has_key || !claims_are_overdue);
 	case CHANGE_IS_NOT_KNOWN:
 		// Failing to program is a fault itself.
 		return (is_unaware && world->faults) || (is_outdated && world->faults + world->published >= 3);
 	case ID_IS_NOT_CLAIMED:
-		return is_quic && !is_claimed && !world->was_agreed_on;
+		return has_key && !is_claimed && !world->was_agreed_on;
 	case ID_MEETS_TWO_CHANGES:
-		return is_quic && has_two_changes && (tables_differ || (bound.protocol == QUIC_NEW_ID && !is_claimed));
+		return has_key && has_two_changes && (tables_differ || (bound.protocol == QUIC_NEW_ID && !is_claimed));
 	case NO_LIMIT:
 		break;
 	}

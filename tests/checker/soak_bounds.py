@@ -6,7 +6,7 @@ from tests.checker.model import PROTOCOLS, Bound
 from tests.checker.test_checker import assert_holds
 
 BOUNDS = [Bound(protocol, *size) for protocol in PROTOCOLS for size in [(3, 2, 1), (4, 0, 3)]]
-BOUNDS += [Bound(protocol, *size) for protocol in ("QUIC", "QUIC_NEW_ID") for size in [(3, 1, 2), (4, 1, 1)]]
+BOUNDS += [Bound(protocol, *size) for protocol in PROTOCOLS[2:] for size in [(3, 1, 2), (4, 1, 1)]]
 BOUNDS += [Bound(protocol, 3, 1, 3) for protocol in ("TCP", "UDP")]
 
 

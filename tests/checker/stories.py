@@ -15,7 +15,7 @@ SENTENCES = {
     "MARK_NOT_READY": "Kubernetes gives up on the dead node",
     "MEND_LINK": "the link between {a} and {b} is mended",
     "CHANGE_TABLE": "{c} programs a new table, in which {a} owns the slot and {b} stands by",
-    "CONNECT_QUIC": "a QUIC connection opens on {a}",
+    "MAKE_KEY": "an id or a client's key is made on {a}",
     "CUT_LINK": "{a} finds its link to {b} cut",
     "DELETE_POD": "the pod on {a} is deleted",
     "KILL_NODE": "{a} dies",

@@ -11,7 +11,8 @@
 #define NONE 7
 
 // A QUIC connection's packets all come from new addresses. With QUIC_NEW_ID they share only the slice of its id.
-enum protocol { TCP, UDP, QUIC, QUIC_NEW_ID };
+// With AFFINITY, the connection is a client's key, and each packet is that client's SYN from a new port.
+enum protocol { TCP, UDP, QUIC, QUIC_NEW_ID, AFFINITY };
 
 struct bound {
 	int protocol, nodes, changes, faults;
@@ -37,6 +38,7 @@ struct node_state {
 };
 
 // A backend set. The pods of `owner` and `standby` are active, and the others that it lists are draining.
+// With AFFINITY those are active too, but have other slots.
 struct table_state {
 	unsigned char owner : 2, standby : 2, listed : 4;
 };
@@ -59,7 +61,7 @@ struct world {
 	// Since then, a node has lost its pinned state. Or the connection opened while a node was cut off.
 	unsigned lost_state : 1, opened_apart : 1;
 	unsigned faults : 3;
-	// No two QUIC connections have one id.
+	// Only one key is ever made.
 	unsigned has_connected : 1;
 	unsigned unused : 1;
 };
@@ -141,7 +143,8 @@ static struct table_state table_of(const struct world *world, int node)
 static bool has_open_pod(const struct world *world, int node)
 {
 	struct table_state table = table_of(world, node);
-	return !(world->gone_pods & BIT(node)) && (table.owner == node || table.standby == node);
+	unsigned active = bound.protocol == AFFINITY ? table.listed : BIT(table.owner) | BIT(table.standby);
+	return active & ~world->gone_pods & BIT(node);
 }
 
 static bool holds(const struct world *world, int node)

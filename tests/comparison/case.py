@@ -49,6 +49,9 @@ class Case:
     external_policy: str = one_of("Cluster", "Local", plain=4)
     internal_policy: str = one_of("Cluster", "Local", plain=6)
     affinity: str = one_of("None", "ClientIP", plain=5)
+    affinity_seconds: int = one_of(10_800, 60)
+    # The first node has a zone to itself.
+    distribution: str = one_of("", "PreferClose", "PreferSameNode", plain=6)
     source_ranges: str = one_of("none", "the client's", "others", plain=10)
     forwarding: str = one_of("", "GRE", "GREInUDP", "L2", "NAT", plain=5)
     # Traffic. With `paused`, kube-proxy and the agents do not run meanwhile, as during their restart.
@@ -119,7 +122,12 @@ class Case:
                 yield probes.Refused(protocol)
             else:
                 yield probes.Request(protocol)
-                yield (probes.OnePod if self.affinity == "ClientIP" else probes.EveryPod)(protocol)
+                if self.affinity == "ClientIP":
+                    yield probes.OnePod(protocol)
+                elif not self.distribution:
+                    yield probes.EveryPod(protocol)
+                if self.distribution and self.vip_by == "route" and self.external_policy == "Cluster":
+                    yield probes.NearPod(protocol)
         if self.pods and self.source_ranges != "others":
             yield from self.traffic
 

@@ -17,6 +17,7 @@ from maglev.api.status import ServiceStatus
 from maglev.protocol.roster import ROSTER_CONFIG_MAP, ROSTER_KEY, Roster
 from maglev_kube import resources
 from maglev_kube.resources import Object, Resource
+from maglev_operator.nodes.roster import ZONE_LABEL
 from tests.apiserver.harness import objects
 from tests.apiserver.harness.process import Operator
 from tests.apiserver.harness.server import NAMESPACE, ApiServer
@@ -85,7 +86,8 @@ class Cluster:
         stack.callback(wait_until, self._is_forgotten, "the operator has forgotten the case")
         for node in network.nodes:
             control.link(node, stack)
-            self._create(resources.NODES, {"metadata": {"name": node.name}})
+            labels = {ZONE_LABEL: self._zone_of(node)}
+            self._create(resources.NODES, {"metadata": {"name": node.name, "labels": labels}})
             listed = [{"type": "InternalIP", "address": address} for address in node.internal_addresses]
             self._api.patch(resources.NODES, None, node.name, status={"addresses": listed})
             objects.set_node_ready(self._api, node.name, ready=True)
@@ -156,8 +158,20 @@ class Cluster:
             "externalTrafficPolicy": case.external_policy,
             "internalTrafficPolicy": case.internal_policy,
             "sessionAffinity": case.affinity,
+            "sessionAffinityConfig": {"clientIP": {"timeoutSeconds": case.affinity_seconds}},
+            "trafficDistribution": case.distribution or None,
             "loadBalancerSourceRanges": list(map(subnet_of, admitted[case.source_ranges])),
         }
+
+    def _zone_of(self, node: Node) -> str:
+        return "east" if node is self._network.nodes[0] else "west"
+
+    def _hints_for(self, node: Node) -> Object:
+        zones = {"forZones": [{"name": self._zone_of(node)}]}
+        both = zones | {"forNodes": [{"name": node.name}]}
+        return {"PreferClose": {"hints": zones}, "PreferSameNode": {"hints": both}}.get(
+            self.case.distribution, {}
+        )
 
     def _ports(self) -> list[Object]:
         return [{"name": protocol.lower(), "protocol": protocol} for protocol in self.case.protocols]
@@ -172,7 +186,10 @@ class Cluster:
             self._api.patch(resources.PODS, namespace, pod.name, status=written["status"])
         for family in self.case.families:
             index = FAMILIES.index(family)
-            endpoints = [pod.as_endpoint(pod.addresses[index]) for pod in self._network.pods]
+            endpoints = [
+                pod.as_endpoint(pod.addresses[index]) | self._hints_for(pod.node)
+                for pod in self._network.pods
+            ]
             ports = [port | {"port": self.case.target_port} for port in self._ports()]
             written = objects.endpoint_slice(namespace, family.lower(), name, endpoints)
             self._create(resources.ENDPOINT_SLICES, written | {"addressType": family, "ports": ports})

@@ -76,9 +76,9 @@ class Network:
 
     def target(self, vip: str) -> Target:
         pods = frozenset(pod.name for pod in self.pods)
-        return Target(
-            self.client, self.client_addresses[":" in vip], vip, pods, self.case.affinity == "ClientIP"
-        )
+        near = frozenset(pod.name for pod in self.pods if pod.node is self.nodes[0])
+        is_sticky = self.case.affinity == "ClientIP"
+        return Target(self.client, self.client_addresses[":" in vip], vip, pods, is_sticky, near)
 
     def lead_to_vips(self, *, announced: bool) -> None:
         """kube-proxy announces nothing, so on layer 2 a route stands in for an owner's answers."""

@@ -39,6 +39,8 @@ class Target:
     # Those that may answer, and whether all flows of one client go to one of them.
     pods: frozenset[str]
     sticky: bool
+    # Those on the node that a route leads to.
+    near: frozenset[str]
     # What is asked of every probe besides.
     must_spread: bool = False
     must_show_client: bool = False
@@ -114,6 +116,13 @@ class EveryPod(Request):
 class OnePod(Request):
     def check(self, target: Target) -> None:
         expect(len({answer.pod for answer in self.try_each_pod(target)}) == 1, "several pods answer")
+
+
+@dataclass(frozen=True)
+class NearPod(Request):
+    def check(self, target: Target) -> None:
+        answered = {answer.pod for answer in self.try_each_pod(target)}
+        expect(answered <= (target.near or target.pods), "a pod on another node answers")
 
 
 @dataclass(frozen=True)

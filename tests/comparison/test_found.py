@@ -6,6 +6,8 @@ from tests.comparison.case import Case
 from tests.comparison.probes import Fragments
 
 FOUND = {
+    "a Service has no pod": Case(pods=(), vip_by="layer 2"),
+    "a Service prefers pods on the same node": Case(distribution="PreferSameNode"),
     "a routed VIP comes by a card that has no route of ours": Case(towards="card"),
     # For these addresses, the node at which fragments meet is not the one that they come to.
     "fragments come out of order, and agents cannot exchange UDP": Case(

@@ -28,9 +28,6 @@ Trial = tuple[Probe, str]
 
 def excuses(case: Case) -> Iterator[str]:
     """For each thing in the case that may make serving impossible, the words that name it."""
-    if not case.pods:
-        # kube-proxy refuses the clients of such a Service. We leave them to time out.
-        yield "NoEndpoints"
     if {"gre", "udp"} <= set(case.filtered):
         yield "through the tunnel"
     if "udp" in case.filtered and case.forwarding == "GREInUDP":
@@ -63,6 +60,9 @@ class Result:
 
     @property
     def is_ready(self) -> bool:
+        """With no pod, the most that it can be is ready to refuse."""
+        if not self.case.pods:
+            return any("NoEndpoints" in said for said in self.complaints)
         return holds(self.status.conditions, ConditionType.READY)
 
     @property

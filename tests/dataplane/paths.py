@@ -87,6 +87,8 @@ class CheckedNode(OfflineNode):
 
 def _suits_express(spec):
     """None if only some of its packets do."""
+    if spec.locality or spec.external_traffic_policy == "Local":
+        return None
     if any(int(text.partition("/")[2] or 128) > 64 for text in spec.source_ranges if ":" in text):
         return None
     return (

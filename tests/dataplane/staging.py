@@ -32,6 +32,9 @@ def _pod_on(name, **fields):
 
 
 def _set_of(owner, standby, listed, **fields):
+    if "affinity_seconds" in fields:
+        weights = dict.fromkeys(listed, 0) | {standby: 1} | {owner: _OWNERS_WEIGHT}
+        return backend_set(*(_pod_on(name, weight=weights[name]) for name in sorted(weights)), **fields)
     backends = (
         _pod_on(
             name,
@@ -60,8 +63,11 @@ class Stage:
     def __init__(self, path, bound, moves):
         self._path, self._protocol = path, bound.protocol
         self._cluster = Cluster(path, names=NAMES[: bound.nodes])
+        self._fields = (
+            {"hash_on": "ClientIP", "affinity_seconds": 900} if self._protocol == "AFFINITY" else {}
+        )
         self._choose_ports_and_id(moves)
-        self._sets, self._pods = [_set_of("a", "b", ())], set(self._cluster.addresses)
+        self._sets, self._pods = [_set_of("a", "b", (), **self._fields)], set(self._cluster.addresses)
         self._cuts, self._dead, self._restarted = set(), None, set()
         self._senders, self._receivers = {}, {}
         # By node, its notes of unclaimed flows: at the last agreement, and at the last that it was told of.
@@ -75,6 +81,11 @@ class Stage:
         events = [event for move in moves for event in (move.event, move.meanwhile) if event]
         tables = ["ab", *(NAMES[each.a] + NAMES[each.b] for each in events if each.kind == "CHANGE_TABLE")]
         scout, protocol = self._cluster["a"], 6 if self._protocol == "TCP" else 17
+        if self._protocol == "AFFINITY":
+            clients = {(client := f"198.51.100.{n}"): flow_key(client=client) for n in range(1, 9)}
+            self._client = _in_owners_slots(scout, tables, clients, **self._fields)[0]
+            self._ports = itertools.count(1000)
+            return
         flows = {port: flow_key(port=port, protocol=protocol) for port in range(1000, 1010 + 2 * len(moves))}
         usable = _in_owners_slots(scout, tables, flows)
         self._ports = iter(usable) if "QUIC" in self._protocol else itertools.repeat(usable[0])
@@ -111,7 +122,7 @@ class Stage:
 
     def change_table(self, owner, standby, first):
         listed = {backend.node for backend in self._sets[-1].backends} & self._pods
-        self._sets.append(_set_of(owner, standby, listed))
+        self._sets.append(_set_of(owner, standby, listed, **self._fields))
         self.program(first)
 
     def fail_to_program(self, name, *_):
@@ -205,8 +216,11 @@ class Stage:
         self._cluster.sweep(name)
         self._holder = None
 
-    def connect_quic(self, name, *_):
+    def make_key(self, name, *_):
         port = next(self._ports)
+        if self._protocol == "AFFINITY":
+            self._shake_hands(name, client=self._client, port=port)
+            return
 
         def send(payload):
             frame = self._naming_its_pod(name, udp(port=port, payload=payload), C.PURPOSE_START)
@@ -214,6 +228,11 @@ class Stage:
 
         reply(self._cluster, send(long_header(b"chosen", b"client")), long_header(b"client", self._id))
         send(short_header(self._id))
+
+    def _shake_hands(self, name, **fields):
+        syn = self._cluster.send(name, self._naming_its_pod(name, tcp(flags="S", **fields), C.PURPOSE_START))
+        self._cluster.leave(name, answer(syn.packet, "SA"))
+        assert self._cluster.send(name, self._naming_its_pod(name, tcp(**fields))).node == name
 
     def _naming_its_pod(self, name, packet, purpose=C.PURPOSE_BALANCED):
         return with_the_key(self._cluster, packet, 1 << 31 | 1 << 28 | purpose << 26 | _pod_on(name).id)
@@ -230,6 +249,8 @@ class Stage:
 
     def _next_packet(self):
         port, first = next(self._ports), 10**8 * self._connections
+        if self._protocol == "AFFINITY":
+            return tcp(flags="S", client=self._client, port=port)
         if self._protocol != "TCP":
             ids = {"QUIC": self._id, "QUIC_NEW_ID": self._id[:4] + b"next"}
             return udp(port=port, payload=short_header(ids[self._protocol]) if self._protocol in ids else b"")
@@ -256,7 +277,7 @@ class Stage:
             return nodes, {"agent": "WAS_RESET", "drop": "DROPPED", "forward": "WAS_LOST"}[verdict]
         if journey.node == self._holder:
             return nodes, "DELIVERED"
-        if "QUIC" not in self._protocol:
+        if self._protocol in ("TCP", "UDP"):
             self._holder = journey.node
         if self._protocol == "TCP":
             self._connections += 1

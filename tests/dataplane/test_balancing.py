@@ -154,14 +154,24 @@ def test_a_range_allows_nothing_of_the_other_family(cluster, everything, other_f
     assert cluster["a"].run(frame(tcp(1 - other_family))).outcome == "forward_balanced"
 
 
-def test_with_no_active_backend_a_syn_is_dropped_and_open_flows_go_on(cluster):
+def test_with_no_active_backend_new_flows_are_refused_and_open_flows_go_on(cluster):
     cluster.publish(pod(1, "b"))
     cluster.connect("a")
     cluster.publish(pod(1, "b", state="Draining"))
 
-    assert cluster.send("a", tcp(flags="S", port=1)).outcome == "drop_no_backend"
-    assert cluster.send("a", udp()).outcome == "drop_no_backend"
+    assert cluster.send("a", tcp(flags="S", port=1)).outcome == "agent_no_backend"
+    assert cluster.send("a", udp()).outcome == "agent_no_backend"
     assert cluster.send("c", tcp()).pod == 1
+
+
+def test_refusals_have_a_bounded_rate_and_none_goes_to_many_hosts(cluster):
+    cluster.publish()
+    assert cluster.send("a", tcp(flags="S", client="224.0.0.1")).outcome == "drop_no_backend"
+
+    for _ in range(3):
+        cluster["a"].plane.programs["maglev_xdp"].run(frame(udp()), repeat=5000)
+
+    assert cluster["a"].plane.counters()["drop_rate_limited"] > 0
 
 
 def test_round_robin_follows_the_weights_exactly(cluster):

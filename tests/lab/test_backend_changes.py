@@ -62,10 +62,10 @@ def test_weights_share_new_connections_and_zero_drains(lab):
 
         weigh(0, 0, 0)
         assert lab.operator.outcomes[service.key].unavailable.reason == "AllWeightsZero"
-        dropped = lab.packets("drop", "no_backend")
-        with pytest.raises(TimeoutError):
-            lab.client.get(service.vip, timeout=SILENCE_SECONDS)
-        assert lab.packets("drop", "no_backend") > dropped
+        refused = lab.packets("agent", "no_backend")
+        with pytest.raises(ConnectionRefusedError):
+            lab.client.get(service.vip)
+        assert lab.packets("agent", "no_backend") > refused
         assert herd.broken() == []
 
 

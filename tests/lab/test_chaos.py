@@ -12,6 +12,7 @@ import pytest
 
 from maglev_agent.dataplane.flows.lines import Lines
 from maglev_agent.dataplane.flows.store import FLOW_MAPS
+from maglev_operator.nodes.roster import ZONE_LABEL
 from tests.lab.harness.awkward import AwkwardClients
 from tests.lab.harness.chaos import Chaos
 from tests.lab.harness.edits import MixedSessions, nudge_waiting_clients
@@ -23,7 +24,7 @@ SEEDS = [int(seed) for seed in os.environ.get("MAGLEV_CHAOS_SEEDS", "1").split()
 SECONDS = 60 * float(os.environ.get("MAGLEV_CHAOS_MINUTES", "1")) / len(SEEDS)
 MOST_CONNECTIONS, MOST_SESSIONS = 400, 200
 # The maps that evict are left out: their memory is fixed.
-MUST_EMPTY = (*FLOW_MAPS, "claims", "target_numbers", "vips")
+MUST_EMPTY = (*FLOW_MAPS, "claims", "quic_keys", "target_numbers", "vips")
 # In the second half of a run. In the first, an agent starts its threads and fills its heap.
 MEMORY_GROWTH = 1.1
 # Opened at their first use, and kept: one for each family's resets, one for each transport's probes, and one
@@ -96,8 +97,10 @@ def assert_whole(chaos, reset, moved):
 @pytest.mark.timeout(SECONDS + 300)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_flow_of_a_living_pod_breaks_or_moves_and_nothing_leaks(new_lab, seed):
-    lab = new_lab(nodes=4, routed=True).start()
-    service = lab.add_service(lab.add_pods(6))
+    lab = new_lab(nodes=4, routed=True)
+    for node in lab.nodes:
+        node.labels[ZONE_LABEL] = ("east", "west")[node.number % 2]
+    service = lab.start().add_service(lab.add_pods(6))
     chaos = Chaos(lab, service, seed)
     lab.cleanup.callback(lambda: print(f"seed {seed}", *chaos.steps, sep="\n") if chaos.steps else None)
 

@@ -5,12 +5,14 @@ import json
 import sys
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 
 import pytest
 import typer
 
 from maglev.protocol.inspection import ExplainQuestion, FrontendName, Lookups
 from maglev_cli.live.cluster import LiveCluster
+from maglev_cli.live.disconnect import end_connections
 from maglev_cli.live.doctor import show_findings
 from maglev_cli.live.explain import show_explanation
 from maglev_cli.live.flows import show_flows
@@ -19,6 +21,7 @@ from maglev_cli.output import Format, endpoint
 from maglev_kube.api import ApiError
 from maglev_kube.resources import PODS
 from tests.lab.harness.direct import forwarding_nothing, wait_until_direct
+from tests.lab.harness.herd import Herd
 
 
 class LabApi:
@@ -27,8 +30,8 @@ class LabApi:
     def __init__(self, lab):
         self.lab = lab
 
-    async def get(self, _resource, namespace, name):
-        return {"spec": self.lab.operator.sets[f"{namespace}/{name}"].spec.as_spec()}
+    async def get(self, resource, namespace, name):
+        return await self.lab.kubernetes.api.get(resource, namespace, name)
 
     async def list(self, selection):
         if selection.resource != PODS:
@@ -46,6 +49,8 @@ class LabApi:
 
     async def execute(self, _namespace, pod, _container, command):
         [node] = [node for node in self.lab.nodes if node.name == pod]
+        if not node.link_is_up:
+            raise ApiError(0, "its kubelet does not answer")
         setting = f"MAGLEV_INSPECTION_SOCKET={node.settings['inspection_socket']}"
         try:
             return await asyncio.to_thread(node.run, "env", setting, sys.executable, *command[1:])
@@ -71,6 +76,10 @@ class Commands:
     def flows(self, service, client=None, protocol=None, pod=None, limit=1000, **options):
         wanted = flow_filter(client, None, None, protocol)
         return self.run(show_flows, service.namespace, service.name, wanted, pod, None, limit, **options)
+
+    def disconnect(self, service, client=None, pod=None, *, dry_run=False):
+        end, wanted = partial(end_connections, dry_run=dry_run), flow_filter(client, None, None, None)
+        return self.run(end, service.namespace, service.name, wanted, pod)["connections"]
 
     def findings(self, level="problem"):
         found = self.run(show_findings, "", None)["findings"]
@@ -132,6 +141,71 @@ def test_flows_lists_one_service_and_filters(lab, commands):
     assert len(commands.flows(service, output=Format.TEXT).splitlines()) == 1 + 14
 
 
+def test_flows_lists_an_address_or_every_service(lab, commands):
+    here, there = (
+        lab.add_service(lab.add_pods(1)),
+        lab.add_service(lab.add_pods(1, namespace="b"), namespace="b"),
+    )
+    for vip in (*here.vips, there.vip):
+        lab.client.connect(vip).ask()
+    lab.wait_until(lambda: lab.operator.status(there.key).addresses, "status has the addresses")
+
+    def listed(word):
+        show = partial(show_flows, all_namespaces=True)
+        flows = commands.run(show, "default", word, flow_filter(None, None, None, None), None, None, 10)[
+            "flows"
+        ]
+        return {(each["service"], each["address"]) for each in flows}
+
+    assert listed(None) == {(here.key, here.vip), (here.key, here.vip6), (there.key, there.vip)}
+    assert listed(here.vip6.upper()) == {(here.key, here.vip6)}
+    assert listed(there.vip) == {(there.key, there.vip)}
+
+
+def test_explain_names_a_clients_last_pod(lab, commands):
+    service = lab.add_service(lab.add_pods(1), affinity={})
+    (first,) = service.pods
+    lab.client.get(service.vip)
+    service.pods.extend(lab.add_pods(3))
+    lab.sync()
+
+    [flow] = commands.explain(service, lab.client.addresses[0], 1)["flows"]
+
+    assert flow["backend"]["name"] == first.name and "By affinity" in flow["summary"]
+
+
+@pytest.mark.parametrize("is_tenant", [False, True])
+def test_disconnect_ends_the_connections_that_it_names_and_no_others(lab, commands, is_tenant):
+    commands.api = TenantApi(lab) if is_tenant else commands.api
+    first, *others = pods = lab.add_pods(3)
+    service, other = lab.add_service(pods), lab.add_service(pods)
+    with Herd(lab, service.vips, 60) as herd, Herd(lab, other.vips, 12) as bystanders:
+        assert commands.disconnect(service, dry_run=True) == 60
+        assert commands.disconnect(service, "192.0.2.0/24") == 0
+        assert herd.broken() == []
+
+        assert commands.disconnect(service, pod=first.name) == len(herd.of(first))
+        lab.wait_until(lambda: all(each.error for each in herd.of(first)), "its clients are reset")
+        lab.wait_until(
+            lambda: len(first.server.connections) == len(bystanders.of(first)), "and so is the pod"
+        )
+        assert herd.unanswered(herd.of(*others)) == []
+
+        ended = commands.disconnect(service, f"{lab.client.addresses[1]}/64")
+        assert 0 < ended == len(herd.unanswered(herd.of(*others))) < len(herd.of(*others))
+        assert bystanders.broken() == []
+
+
+def test_doctor_blames_a_dead_node_and_nothing_else(lab, commands):
+    lab.add_service(lab.add_pods(3))
+    lab.nodes[1].set_link(up=False)
+
+    found = commands.findings()
+
+    assert {key for key in found if key[0]} == {("node-2", "node")}
+    assert "seems to be down" in found["node-2", "node"]["message"]
+
+
 def test_doctor_tells_apart_what_the_network_does_to_the_tunnel(new_lab, capsys):
     lab = new_lab(routed=True).start()
     lab.add_service(lab.add_pods(1))
@@ -188,9 +262,6 @@ class TenantApi(LabApi):
 
     async def list(self, selection):
         raise ApiError(403, "forbidden")
-
-    async def get(self, resource, namespace, name):
-        return await self.lab.kubernetes.api.get(resource, namespace, name)
 
     async def create(self, resource, obj):
         obj["metadata"]["name"] = obj["metadata"]["generateName"] + "query"

@@ -53,3 +53,16 @@ def test_the_readme_leads_to_every_page():
 def test_the_librarys_example_runs():
     [example] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/library.md").read_text(), re.DOTALL)
     exec(example, {})
+
+
+def test_the_table_of_drops_has_every_reason_and_no_other():
+    outcomes = (ROOT / "node-agent/bpf/state/outcomes.h").read_text()
+    metrics = (ROOT / "node-agent/maglev_agent/report/metrics.py").read_text()
+    reasons = set(re.findall(r"^\tDROP_(\w+)", outcomes, re.MULTILINE)) | set(
+        re.findall(r'"drop", "(\w+)"', metrics)
+    )
+    table = (ROOT / "docs/troubleshooting.md").read_text().partition("## Packets are dropped")[2]
+    listed = re.findall(
+        r"`(\w+)`", "".join(re.findall(r"^\|[^|]*", table.partition("\n## ")[0], re.MULTILINE))
+    )
+    assert set(listed) == set(map(str.lower, reasons))

@@ -1,4 +1,4 @@
-"""The commands for a running cluster: `status`, `explain`, `flows`, `pools`, `doctor` and `rotate-key`."""
+"""The commands for a running cluster."""
 
 from typing import Annotated
 
@@ -22,6 +22,10 @@ from maglev_cli.live.target import SYSTEM_NAMESPACE, ClusterChoice
 from maglev_cli.output import CommandError, Format, FormatOption
 
 _NAME = typer.Argument(help="The MaglevService.", autocompletion=complete_service, show_default=False)
+_NAME_OR_ADDRESS = typer.Argument(
+    help="A MaglevService, or one of its addresses.", autocompletion=complete_service, show_default="all"
+)
+PodOption = Annotated[str | None, typer.Option(metavar="NAME", help="Only this pod's.")]
 NodesOption = Annotated[
     list[str] | None, typer.Option("--node", metavar="NODE", help="Ask only this node. May be repeated.")
 ]
@@ -34,7 +38,7 @@ OnlyNamespaceOption = Annotated[
 
 
 def status(
-    name: Annotated[str | None, _NAME] = None,
+    name: Annotated[str | None, _NAME_OR_ADDRESS] = None,
     watch: Annotated[bool, typer.Option("--watch", "-w", help="Keep it up to date.")] = False,
     all_namespaces: AllNamespacesOption = False,
     namespace: NamespaceOption = None,
@@ -44,10 +48,10 @@ def status(
     maglev_namespace: SystemNamespaceOption = SYSTEM_NAMESPACE,
 ) -> None:
     """List the services, or show one with its backends' shares and rates."""
+    from maglev_cli.live.choosing import check_choice
     from maglev_cli.live.status import show_status
 
-    if name and all_namespaces:
-        raise CommandError("a service cannot be named across all namespaces: use -n")
+    check_choice(name, all_namespaces=all_namespaces)
     ClusterChoice(kubeconfig, context, namespace, maglev_namespace).run(
         lambda cluster: show_status(cluster, name, output, all_namespaces=all_namespaces, watch=watch)
     )
@@ -83,26 +87,60 @@ def explain(
 
 
 def flows(
-    name: Annotated[str, _NAME],
+    name: Annotated[str | None, _NAME_OR_ADDRESS] = None,
     client: ClientsOption = None,
     address: AddressOption = None,
     port: PortOption = None,
     protocol: ProtocolOption = None,
-    pod: Annotated[str | None, typer.Option(metavar="NAME", help="Only this pod's.")] = None,
+    pod: PodOption = None,
     nodes: NodesOption = None,
     limit: Annotated[int, typer.Option(min=1, help="List at most this many.")] = 1000,
+    all_namespaces: AllNamespacesOption = False,
     namespace: NamespaceOption = None,
     output: FormatOption = Format.TEXT,
     context: ContextOption = None,
     kubeconfig: KubeconfigOption = None,
     maglev_namespace: SystemNamespaceOption = SYSTEM_NAMESPACE,
 ) -> None:
-    """List a service's live connections."""
+    """List live connections."""
+    from maglev_cli.live.choosing import check_choice
     from maglev_cli.live.flows import show_flows
 
+    check_choice(name, all_namespaces=all_namespaces)
     wanted = flow_filter(client, address, port, protocol)
     ClusterChoice(kubeconfig, context, namespace, maglev_namespace).run(
-        lambda cluster: show_flows(cluster, name, wanted, pod, nodes, limit, output)
+        lambda cluster: show_flows(
+            cluster, name, wanted, pod, nodes, limit, output, all_namespaces=all_namespaces
+        )
+    )
+
+
+def disconnect(
+    name: Annotated[str, _NAME],
+    pod: PodOption = None,
+    client: ClientsOption = None,
+    address: AddressOption = None,
+    port: PortOption = None,
+    protocol: ProtocolOption = None,
+    everything: Annotated[bool, typer.Option("--all", help="All of the service's.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only count them.")] = False,
+    namespace: NamespaceOption = None,
+    output: FormatOption = Format.TEXT,
+    context: ContextOption = None,
+    kubeconfig: KubeconfigOption = None,
+    maglev_namespace: SystemNamespaceOption = SYSTEM_NAMESPACE,
+) -> None:
+    """End connections. TCP is reset at both ends, and UDP is balanced afresh."""
+    from maglev_cli.live.disconnect import end_connections
+
+    is_narrowed = any(each is not None for each in (pod, client, address, port, protocol))
+    if everything and is_narrowed:
+        raise CommandError("--all takes no filter")
+    if not (everything or is_narrowed or dry_run):
+        raise CommandError("say which connections to end, with --pod or --client, or give --all")
+    wanted = flow_filter(client, address, port, protocol)
+    ClusterChoice(kubeconfig, context, namespace, maglev_namespace).run(
+        lambda cluster: end_connections(cluster, name, wanted, pod, output, dry_run=dry_run)
     )
 
 

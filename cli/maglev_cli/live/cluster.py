@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 from typing import Generic, TypeVar
 
@@ -56,6 +56,9 @@ class LiveCluster:
     api: Api
     namespace: str
     system_namespace: str
+
+    def beside(self, service: Object) -> "LiveCluster":
+        return replace(self, namespace=service["metadata"]["namespace"])
 
     async def service(self, name: str) -> Object:
         found = await self.api.get(resources.MAGLEV_SERVICES, self.namespace, name) if name else None
@@ -173,6 +176,18 @@ def holders_of(backend_set: BackendSet) -> set[str] | None:
     if backend_set.forwarding is Forwarding.NAT:
         return None
     return {backend.node for backend in backend_set.backends if backend.node}
+
+
+def check_backend(pod: str | None, name: str, backend_set: BackendSet) -> None:
+    if pod is not None and pod not in {each.pod or each.addresses[0] for each in backend_set.backends}:
+        raise CommandError(f"{pod!r} is no backend of {name}")
+
+
+def warn_of_outside_hosts(backend_set: BackendSet) -> None:
+    if backend_set.forwarding is not Forwarding.NAT and any(not each.node for each in backend_set.backends):
+        complain(
+            "warning", "no node holds the connections of hosts outside the cluster, so they are left out"
+        )
 
 
 def _why_not_running(pod: Object) -> str | None:

@@ -127,7 +127,12 @@ def conclude(
         summary = f"{lead} Its QUIC id would lead it to {quic.backend.name} on {node}."
         return Conclusion(backend=quic.backend, summary=summary)
     if not any(each.state is BackendState.ACTIVE for each in backend_set.backends):
-        return Conclusion(summary=f"{lead} A new connection is not served: no backend is Active.")
+        return Conclusion(summary=f"{lead} A new connection is refused: no backend is Active.")
+    if last := [each.last_pod for each in lookups.values() if each.last_pod]:
+        summary = (
+            f"{lead} By affinity it goes to {' or '.join(each.name for each in last)}, the client's last pod."
+        )
+        return Conclusion(backend=None if last[1:] else last[0], summary=summary)
     if backend_set.algorithm.chooses_per_flow and not any(each.tracked for each in lookups.values()):
         return Conclusion(
             summary=f"{lead} {backend_set.algorithm} chooses a backend only when a flow starts."

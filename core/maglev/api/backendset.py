@@ -12,12 +12,16 @@ from maglev.api.options import (
     Forwarding,
     HashOn,
     LoadSignal,
+    Locality,
     Protocol,
     Tracking,
     TrafficPolicy,
 )
 from maglev.base.spans import span_text
 from maglev.base.wire import WireModel
+
+# On a backend set: the spec that it was made of. It goes on serving if an edit is refused.
+ACCEPTED_SPEC_ANNOTATION = "maglev.lb/accepted-spec"
 
 
 class BackendState(StrEnum):
@@ -139,6 +143,9 @@ class BackendSet(WireModel):
     anchors: tuple[Anchor, ...] = ()
     slow_start_seconds: int | None = None
     balance_by: BalanceBy | None = None
+    affinity_seconds: int | None = None
+    locality: Locality | None = None
+    drain_seconds: int | None = None
 
     def quic_at(self, port: int, protocol: Protocol) -> QuicSlice | None:
         """A single port wins over a range."""

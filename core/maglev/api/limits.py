@@ -8,7 +8,9 @@ MAX_FRONTENDS = 12_288
 MAX_NODES_AND_OUTSIDE_HOSTS = 8_000
 MAX_SOURCE_RANGES_PER_SERVICE = 256
 MAX_ROTATION_LENGTH = 65_536
-MAX_IDLE_TIMEOUT_SECONDS = 7 * 24 * 3600
+MAX_IDLE_TIMEOUT_SECONDS = MAX_DRAIN_SECONDS = 7 * 24 * 3600
+# As for a Service.
+MAX_AFFINITY_SECONDS = 24 * 3600
 # What the tables of all services may take on a node. Even at two bytes a slot, former tables still have room.
 MAX_TOTAL_SLOTS = 768 * 2**20
 

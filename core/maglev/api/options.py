@@ -28,6 +28,12 @@ class HashOn(StrEnum):
     CLIENT_IP = "ClientIP"
 
 
+class Locality(StrEnum):
+    ANY = "Any"
+    ZONE = "Zone"
+    NODE = "Node"
+
+
 class Tracking(StrEnum):
     JUST_ENOUGH = "JustEnough"
     FULL = "Full"

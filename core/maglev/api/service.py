@@ -22,6 +22,7 @@ from maglev.api.options import (
     Forwarding,
     HashOn,
     LoadSignal,
+    Locality,
     Protocol,
     Tracking,
     TrafficPolicy,
@@ -45,7 +46,8 @@ _ONE_KIND = "set either service or address"
 _RING_BOUNDS = "minSize must not exceed maxSize"
 _ALL_WEIGHTS = "set a weight on every entry or on none"
 _PORTS_NEEDED = "ports is required when no backend is a Service"
-_CLIENT_IP = "hashOn ClientIP needs a hashing algorithm: Maglev, RingHash, Rendezvous or AnchorHash"
+_HASHING = "needs a hashing algorithm: Maglev, RingHash, Rendezvous or AnchorHash"
+_CLIENT_IP, _AFFINITY = f"hashOn ClientIP {_HASHING}", f"affinity {_HASHING}"
 _L2 = "L2 forwarding needs a hashing algorithm, because a frame cannot name the backend that was chosen"
 _IPIP = "IPIP is for outside hosts only, because its header cannot name a pod: use Auto"
 _DIRECT = "Direct delivery bypasses conntrack, which NAT forwarding needs"
@@ -242,6 +244,15 @@ class BalanceBySpec(SpecModel):
         return self
 
 
+class AffinitySpec(SpecModel):
+    timeout_seconds: StrictInt = Field(
+        default=10_800,
+        ge=1,
+        le=limits.MAX_AFFINITY_SECONDS,
+        description="A client that has been silent for this long is balanced afresh.",
+    )
+
+
 class RingSpec(SpecModel):
     model_config = ConfigDict(json_schema_extra=cel(("self.minSize <= self.maxSize", _RING_BOUNDS)))
 
@@ -271,6 +282,7 @@ class ServiceSpec(SpecModel):
                 _PORTS_NEEDED,
             ),
             (f"!({_PER_FLOW}) || self.hashOn != 'ClientIP'", _CLIENT_IP),
+            (f"!({_PER_FLOW}) || !has(self.affinity)", _AFFINITY),
             (f"!({_PER_FLOW}) || !{_forwards_by(Forwarding.L2)}", _L2),
             (f"!{_forwards_by(Forwarding.IPIP)} || self.backends.all(b, has(b.address))", _IPIP),
             (f"!{_forwards_by(Forwarding.NAT)} || !has(self.delivery) || self.delivery != 'Direct'", _DIRECT),
@@ -347,8 +359,7 @@ class ServiceSpec(SpecModel):
     )
     external_traffic_policy: TrafficPolicy = Field(
         default=TrafficPolicy.CLUSTER,
-        description="Local announces the address only from nodes that have a backend. Forwarding is"
-        " the same.",
+        description="Local announces the address only from nodes that have a backend.",
     )
     algorithm: Algorithm = Field(default=Algorithm.MAGLEV, description="How a new flow's backend is chosen.")
     table_size: TableSize = Field(
@@ -367,7 +378,22 @@ class ServiceSpec(SpecModel):
     )
     hash_on: HashOn = Field(
         default=HashOn.FLOW,
-        description="Flow hashes addresses and ports. ClientIP keeps a client on one backend.",
+        description="Flow hashes addresses and ports. ClientIP keeps a client on one backend, until the"
+        " backends change.",
+    )
+    affinity: AffinitySpec | None = Field(
+        default=None,
+        description="Sends a client's new connections to its last pod, for as long as that pod is active.",
+    )
+    locality: Locality | None = Field(
+        default=None,
+        description="Whether new connections prefer pods in the zone of the node that they reach, or on that"
+        " node. Defaults to Any, but to Node with externalTrafficPolicy Local under BGP.",
+    )
+    drain_seconds: Annotated[StrictInt, Field(ge=0, le=limits.MAX_DRAIN_SECONDS)] | None = Field(
+        default=None,
+        description="How long a flow may stay on a pod that takes no new ones. Then TCP is reset, and UDP"
+        " moves. Defaults to no limit.",
     )
     connection_tracking: Tracking = Field(
         default=Tracking.JUST_ENOUGH,
@@ -443,6 +469,8 @@ class ServiceSpec(SpecModel):
     def _check_combinations(self) -> Self:
         if self.algorithm.chooses_per_flow and self.hash_on is HashOn.CLIENT_IP:
             raise FieldError("hashOn", _CLIENT_IP)
+        if self.algorithm.chooses_per_flow and self.affinity:
+            raise FieldError("affinity", _AFFINITY)
         if self.algorithm.chooses_per_flow and self.forwarding is Forwarding.L2:
             raise FieldError("forwarding", _L2)
         if self.forwarding is Forwarding.IPIP and self.service_names:

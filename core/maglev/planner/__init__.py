@@ -13,13 +13,13 @@ from maglev.api.backendset import (
     Port,
     RingSize,
 )
-from maglev.api.options import DeliveryMode, Forwarding, LoadSignal
+from maglev.api.options import DeliveryMode, Forwarding, HashOn, LoadSignal
 from maglev.api.service import BalanceBySpec, ServiceSpec
 from maglev.base.addresses import family_of
 from maglev.planner import checks
 from maglev.planner.access import SourceLists
 from maglev.planner.anchors import with_anchors
-from maglev.planner.endpoints import Candidate, CandidateReader
+from maglev.planner.endpoints import Candidate, CandidateReader, Readiness
 from maglev.planner.factors import scaled
 from maglev.planner.identity import assign_ids
 from maglev.planner.inputs import KubeObject, Observations, Plan, Sources, Vetting
@@ -68,6 +68,9 @@ def plan_backend_set(
     previous = previous or _NO_SET
     reader = CandidateReader(namespace, wanted, set(map(family_of, addresses)), sources)
     listed = reader.read(spec)
+    for each in listed if observed.ready_but_for_gate else ():
+        if each.readiness is Readiness.NOT_READY and each.uid in observed.ready_but_for_gate:
+            each.readiness = Readiness.READY
     checks.check_backend_count(len(listed))
 
     candidates = assign_ids(listed, previous.backends)
@@ -89,7 +92,11 @@ def plan_backend_set(
         algorithm=algorithm,
         table_size=spec.table_size,
         ring_hash=RingSize(min_size=spec.ring_hash.min_size, max_size=spec.ring_hash.max_size),
-        hash_on=spec.hash_on,
+        # A new client's first connections must agree on a pod before any of them has left a record.
+        hash_on=HashOn.CLIENT_IP if spec.affinity else spec.hash_on,
+        affinity_seconds=spec.affinity.timeout_seconds if spec.affinity else None,
+        locality=spec.locality,
+        drain_seconds=spec.drain_seconds,
         connection_tracking=spec.connection_tracking,
         forwarding=spec.forwarding or Forwarding.AUTO,
         delivery=spec.delivery if spec.delivery is DeliveryMode.DIRECT else None,
@@ -107,7 +114,11 @@ def plan_backend_set(
     warnings = checks.abridge(
         [*reader.warnings, *unserved, *replaced, *checks.find_weaknesses(backend_set, observed)]
     )
-    return Plan(backend_set, warnings, checks.explain_unavailability(backend_set, warnings))
+    ready = [id_ for id_, each in candidates.items() if each.readiness is Readiness.READY]
+    stranded = [candidates[id_] for id_ in ready if candidates[id_].node in observed.stopped_nodes]
+    unavailable = checks.explain_unavailability(backend_set, warnings, stranded)
+    is_ending = not unavailable and not any(states[id_] is BackendState.ACTIVE for id_ in ready)
+    return Plan(backend_set, warnings, unavailable, is_ending)
 
 
 def _balance_by(spec: BalanceBySpec) -> BalanceBy:

@@ -129,6 +129,30 @@ class Allocator:
         others = (held for address in holding.addresses for _, held in self._others(owner, address))
         return any(held.common_port(holding) for held in others)
 
+    def sharers_of(self, namespace: str, sharing_key: str) -> set[str]:
+        return self._owners_with_key.get(sharing_key, set()) & self._owners_in.get(namespace, set())
+
+    def unshared(self, request: Request, holding: Holding) -> Iterator[Problem]:
+        """Warns if the service has another address than one with its sharing key, for no clash of ports."""
+        key = holding.sharing_key
+        if key is None:
+            return
+        others = sorted(self.sharers_of(request.namespace, key) - {request.owner})
+        elsewhere = {address: owner for owner in others for address in sorted(self._held_by(owner))}
+        for own in holding.addresses:
+            together = [holding, *(held for _, held in self._others(request.owner, own))]
+            for address, owner in elsewhere.items():
+                if address in holding.addresses or family_of(address) != family_of(own):
+                    continue
+                theirs = [held for _, held in self._others(request.owner, address)]
+                if not any(own in it.addresses or it.common_port(each) for it in theirs for each in together):
+                    message = (
+                        f"{owner.partition('/')[2]} has the same key, but has {address} and not {own}: name"
+                        " one address in both, or give them different keys"
+                    )
+                    yield Problem("AddressNotShared", message, "spec.sharingKey")
+                    return
+
     def pools_of(self, addresses: Iterable[str]) -> list[str]:
         return self.pools.having(map(parse_address, addresses))
 

@@ -8,8 +8,10 @@ from maglev.api.backendset import Backend, BackendSet, BackendState
 from maglev.api.options import Algorithm, Forwarding, Protocol
 from maglev.api.service import ServiceSpec
 from maglev.base.addresses import family_of
+from maglev.base.listing import first_few
 from maglev.base.primes import next_prime
 from maglev.base.problems import Problem, Refused
+from maglev.planner.endpoints import Candidate
 from maglev.planner.inputs import Observations
 
 _SLOTS_FOR_BALANCE = 100
@@ -126,7 +128,10 @@ def abridge(warnings: Sequence[Problem]) -> tuple[Problem, ...]:
     )
 
 
-def explain_unavailability(backend_set: BackendSet, warnings: Sequence[Problem]) -> Problem | None:
+def explain_unavailability(
+    backend_set: BackendSet, warnings: Sequence[Problem], stranded: Sequence[Candidate]
+) -> Problem | None:
+    """`stranded` are the ready pods whose nodes have no running agent."""
     if any(backend.state is BackendState.ACTIVE for backend in backend_set.backends):
         return None
     listed = [backend for backend in backend_set.backends if backend.groups]
@@ -141,6 +146,12 @@ def explain_unavailability(backend_set: BackendSet, warnings: Sequence[Problem])
     for cause in ("EndpointRefused", "ServiceNotFound", "PortNotFound", "FamilyMismatch"):
         if found := next((warning for warning in warnings if warning.reason == cause), None):
             return found
+    if stranded:
+        pods = first_few([f"{each.pod or each.addresses[0]} on {each.node}" for each in stranded], 3)
+        message = (
+            f"no agent runs beside its ready pods, {pods}: see the events and log of the agent's pod there"
+        )
+        return Problem("AgentNotRunning", message)
     if listed:
         message = f"none of {len(weighted)} endpoints is ready: check the pods and their readiness probes"
         return Problem("NoReadyEndpoints", message, "spec.backends")

@@ -55,6 +55,10 @@ class Observations:
     confirmed: Set[int] | None = None
     # The nodes that confirm nothing at present.
     absent_nodes: Set[str] = frozenset()
+    # Those of them whose agents are known not to run.
+    stopped_nodes: Set[str] = frozenset()
+    # The UIDs of pods that only our readiness gate keeps from being ready.
+    ready_but_for_gate: Set[str] = frozenset()
     # Their handshakes fail while others' succeed: how, for each, and the earliest first.
     outliers: Mapping[int, str] = field(default_factory=dict)
     # One for each frontend at which handshakes fail and none succeeds.
@@ -73,3 +77,5 @@ class Plan:
     warnings: tuple[Problem, ...]
     # Why no backend takes new flows; None if one does.
     unavailable: Problem | None
+    # Whether those that do are all terminating.
+    is_ending: bool = False

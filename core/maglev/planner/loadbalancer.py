@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from maglev.api.options import HashOn, Protocol
+from maglev.api.options import Locality, Protocol, TrafficPolicy
 from maglev.api.pool import AnnouncementType
 from maglev.api.service import ServiceSpec
 from maglev.base.addresses import Address, Family, family_of, parse_address
@@ -20,7 +20,7 @@ from maglev.planner.ports import families_of, ports_of, protocol_of, unserved_po
 
 LOAD_BALANCER_CLASS = "maglev.lb/maglev"
 PREFIX = "maglev.lb/"
-# Written by the operator.
+# Written by the operator. Any other that it is to write needs another prefix, or a rollback would refuse it.
 HELD_ANNOTATION = f"{PREFIX}held-addresses"
 
 _TEXTS = (
@@ -28,15 +28,16 @@ _TEXTS = (
     "sharingKey",
     "algorithm",
     "hashOn",
+    "locality",
     "connectionTracking",
     "forwarding",
     "delivery",
     "externalTrafficPolicy",
 )
-_NUMBERS = ("tableSize", "warmUpSeconds", "slowStartSeconds", "idleTimeoutSeconds")
+_NUMBERS = ("tableSize", "warmUpSeconds", "slowStartSeconds", "drainSeconds", "idleTimeoutSeconds")
 _LISTS = ("addresses", "ipFamilies", "portRanges", "quicPorts")
 _SOURCE_LISTS = ("sourceRanges", "deniedSourceRanges")
-_DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy", "dns", "quic")
+_DOCUMENTS = ("backends", "healthCheck", "ringHash", "balanceBy", "affinity", "dns", "quic")
 _SWITCHES = ("passiveHealth",)
 _OPTIONS = (*_TEXTS, *_NUMBERS, *_SWITCHES, *_LISTS, *_SOURCE_LISTS, *_DOCUMENTS)
 # Later ones win.
@@ -44,6 +45,7 @@ OPTION_OF_ANNOTATION = {
     **{key: setting.option for key, setting in foreign.ANNOTATIONS.items() if setting.option},
     **{PREFIX + option: option for option in _OPTIONS},
 }
+_LOCALITIES = {"PreferClose": Locality.ZONE, "PreferSameZone": Locality.ZONE, "PreferSameNode": Locality.NODE}
 _SOURCE_RANGES_ANNOTATION = "service.beta.kubernetes.io/load-balancer-source-ranges"
 
 
@@ -230,7 +232,11 @@ def _from_fields(service: KubeObject) -> Iterator[tuple[str, object, str]]:
     yield "ipFamilies", list(families_of(service)), "spec.ipFamilies"
     yield "externalTrafficPolicy", spec.get("externalTrafficPolicy"), "spec.externalTrafficPolicy"
     if spec.get("sessionAffinity") == "ClientIP":
-        yield "hashOn", HashOn.CLIENT_IP, "spec.sessionAffinity"
+        timeout = ((spec.get("sessionAffinityConfig") or {}).get("clientIP") or {}).get("timeoutSeconds")
+        yield "affinity", {} if timeout is None else {"timeoutSeconds": timeout}, "spec.sessionAffinity"
+    # Kubernetes lets the policy overrule the preference, and has a preference that is not known ignored.
+    if spec.get("externalTrafficPolicy") != TrafficPolicy.LOCAL:
+        yield "locality", _LOCALITIES.get(spec.get("trafficDistribution")), "spec.trafficDistribution"
 
 
 def _from_annotations(annotations: Mapping[str, str]) -> Iterator[tuple[str, object, str]]:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from maglev.api.limits import MAX_WEIGHT
 from maglev.base.addresses import routable
@@ -51,6 +52,18 @@ class PodIndex:
         ):
             return None
         return pod
+
+
+def trimmed_pod(pod: KubeObject) -> dict[str, Any]:
+    """All that the planner reads of it, in the API's own shape."""
+    parts = {
+        "metadata": ("namespace", "name", "uid", "labels"),
+        "spec": ("nodeName",),
+        "status": ("phase", "podIP", "podIPs"),
+    }
+    return {
+        part: {it: pod[part][it] for it in names if it in pod.get(part, ())} for part, names in parts.items()
+    }
 
 
 def _read(pod: KubeObject) -> Pod:

@@ -69,7 +69,10 @@ def _deliverable(candidates: dict[int, Candidate], observed: Observations) -> di
     if any(each.readiness is Readiness.READY for each in sure.values()):
         return sure
     likely = sure | {id_: each for id_, each in candidates.items() if each.node not in observed.absent_nodes}
-    return likely if _serving(likely, Observations()) else candidates
+    if _serving(likely, Observations()):
+        return likely
+    # A node that only the operator cannot reach may well deliver. One with no running agent cannot.
+    return sure | {id_: each for id_, each in candidates.items() if each.node not in observed.stopped_nodes}
 
 
 def _serving(candidates: Mapping[int, Candidate], observed: Observations) -> dict[int, Candidate]:

@@ -21,7 +21,8 @@ _Rank = tuple[bool, bool, bool, int, str]
 def origins_of(backend_set: BackendSet) -> dict[str, Origins]:
     """The nodes that may announce each of a service's addresses.
 
-    An address that no backend serves is left out, so that another site can take it over.
+    An address that no backend serves has none. BGP then withdraws it, so that another site can take it over.
+    On layer 2 any node answers for it, so that its clients are refused at once.
     """
     origins: dict[str, Origins] = {}
     for address in backend_set.addresses:
@@ -31,9 +32,9 @@ def origins_of(backend_set: BackendSet) -> dict[str, Origins]:
                 nodes_by_state.setdefault(backend.state, set()).add(backend.node)
         # Backends that were active may still have connections, which need the route.
         former = {*nodes_by_state.get(BackendState.DRAINING, ()), *nodes_by_state.get(BackendState.DOWN, ())}
-        if nodes := nodes_by_state.get(BackendState.ACTIVE) or former:
-            is_local = backend_set.external_traffic_policy is TrafficPolicy.LOCAL and None not in nodes
-            origins[address] = frozenset(filter(None, nodes)) if is_local else None
+        nodes = nodes_by_state.get(BackendState.ACTIVE) or former
+        is_local = backend_set.external_traffic_policy is TrafficPolicy.LOCAL and None not in nodes
+        origins[address] = frozenset(filter(None, nodes)) if is_local or not nodes else None
     return origins
 
 
@@ -141,12 +142,12 @@ class Announcers:
 
     def owner(self, address: str, origins: Origins, down: AbstractSet[str]) -> RosterNode | None:
         """The node that answers ARP and NDP. A node's coming or going moves only its own addresses."""
-        best = min(self._ranked(address, origins, down), key=lambda each: each[0], default=None)
+        best = min(self._ranked(address, origins or None, down), key=lambda each: each[0], default=None)
         return best and best[1]
 
     def owns(self, node: RosterNode, address: str, origins: Origins, down: AbstractSet[str]) -> bool:
         """Whether `owner` would return this node. Faster, since it stops at the first better candidate."""
-        alone = frozenset([node.name])
+        alone, origins = frozenset([node.name]), origins or None
         own = [
             rank for rank, _ in self._ranked(address, alone if origins is None else alone & origins, set())
         ]

@@ -16,8 +16,12 @@ SET_FEATURES = frozenset(
         *("balanceBy.signal=Connections", "balanceBy.signal=Reported"),
         *("delivery", "delivery=Direct", "delivery=Routed"),
         *("ports.endPort", "ports.quic", "ports.quic.idLength", "ports.quic.idOffset"),
+        *("affinitySeconds", "drainSeconds"),
+        *("locality", "locality=Any", "locality=Zone", "locality=Node"),
     }
 )
+# A service works without these fields. So only they are held back, and the rest of its set is published.
+DISPENSABLE = {"affinitySeconds": "affinity_seconds", "drainSeconds": "drain_seconds", "locality": "locality"}
 # The operator of 0.1.0 rotates no key until every agent reports that it can.
 FEATURES = SET_FEATURES | {"keyRotation"}
 

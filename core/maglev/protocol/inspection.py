@@ -108,6 +108,8 @@ class Lookup(WireModel):
     claimed_by: str | None = None
     held: Flow | None = None
     quic: QuicLookup | None = None
+    # With affinity: the pod of this node that the client had last, while it still gets its new connections.
+    last_pod: BackendName | None = None
 
 
 class Lookups(WireModel):
@@ -127,6 +129,20 @@ class Flows(WireModel):
     flows: tuple[Flow, ...] = ()
     # Including those past the limit.
     matched: int = 0
+
+
+class DisconnectQuestion(WireModel):
+    """The only one that changes anything: it ends the flows that match."""
+
+    kind: Literal["disconnect"] = "disconnect"
+    service: str
+    filter: FlowFilter = FlowFilter()
+    backend: str | None = None
+    dry_run: bool = False
+
+
+class Disconnected(WireModel):
+    count: int
 
 
 class CheckupQuestion(WireModel):
@@ -201,5 +217,5 @@ class Checkup(WireModel):
 
 INSPECT_PATH = "/v1/inspect"
 
-ServiceQuestion = TrafficQuestion | ExplainQuestion | FlowsQuestion
+ServiceQuestion = TrafficQuestion | ExplainQuestion | FlowsQuestion | DisconnectQuestion
 Question = Annotated[ServiceQuestion | CheckupQuestion, Field(discriminator="kind")]

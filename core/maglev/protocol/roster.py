@@ -42,6 +42,7 @@ class RosterNode(WireModel):
     # False once Kubernetes calls the node not ready and no other node can reach it. Then nobody waits
     # for its claims.
     ready: bool = True
+    zone: str | None = None
     # Only the labels that some selector of the roster reads.
     labels: dict[str, str] = {}  # noqa: RUF012
     withdrawal: Withdrawal | None = None

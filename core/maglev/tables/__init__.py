@@ -1,10 +1,12 @@
 """Turns a backend set into lookup tables. The result depends on the set alone."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from itertools import compress, repeat
 from operator import attrgetter
 
+import numpy as np
 import xxhash
+from numpy.typing import NDArray
 
 from maglev.api import limits
 from maglev.api.backendset import BackendSet
@@ -16,7 +18,10 @@ from maglev.tables.frontend import Frontend, Table, Target
 from maglev.tables.shares import Columns
 from maglev.tables.table import build_table, points_on_ring
 
-__all__ = ["build_frontends", "digest_of", "frontend_digest", "ring_points_of"]
+__all__ = ["build_frontends", "digest_of", "frontend_digest", "near_list", "ring_points_of"]
+
+# Primes. The smaller keeps up to 40 backends within 1% of their shares, in a sixteenth of the memory.
+_SHORT_NEAR_LIST, _LONG_NEAR_LIST = 4093, 65_521
 
 
 def build_frontends(backend_set: BackendSet) -> tuple[Frontend, ...]:
@@ -58,6 +63,18 @@ def build_frontends(backend_set: BackendSet) -> tuple[Frontend, ...]:
                 )
             )
     return tuple(frontends)
+
+
+def near_list(backend_set: BackendSet, frontend: Frontend, nodes: Set[str]) -> NDArray[np.uint16]:
+    """A table of the active targets on those nodes, or for RoundRobin their rotation. Empty with none."""
+    near = [index for index, each in enumerate(frontend.targets) if each.share and each.backend.node in nodes]
+    if not near:
+        return np.empty(0, np.uint16)
+    backends = [frontend.targets[index].backend for index in near]
+    is_few = 100 * sum(each.weight for each in backends) < _SHORT_NEAR_LIST
+    size = min(backend_set.table_size, _SHORT_NEAR_LIST if is_few else _LONG_NEAR_LIST)
+    table, _ = build_table(backend_set.model_copy(update={"table_size": size}), Columns.of(backends))
+    return np.array(near, np.uint16)[table.slots if table.rotation is None else table.rotation]
 
 
 def frontend_digest(frontend: Frontend) -> str:

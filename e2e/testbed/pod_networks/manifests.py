@@ -61,11 +61,14 @@ def wait_for(cluster: "Cluster", daemons: str) -> None:
     )
 
 
+def chosen_images() -> dict[str, str]:
+    """MAGLEV_TEST_IMAGES has words like REPOSITORY=IMAGE. The nodes pull what it leaves out."""
+    return dict(word.split("=") for word in os.environ.get("MAGLEV_TEST_IMAGES", "").split())
+
+
 def _choose_images(cluster: "Cluster", workload: "Manifest") -> None:
-    """MAGLEV_TEST_IMAGES has words like quay.io/cilium/cilium=IMAGE. The nodes pull what it leaves out."""
-    images = dict(word.split("=") for word in os.environ.get("MAGLEV_TEST_IMAGES", "").split())
     for container in containers_of(workload):
-        if image := images.get(container["image"].partition("@")[0].rsplit(":", 1)[0]):
+        if image := chosen_images().get(container["image"].partition("@")[0].rsplit(":", 1)[0]):
             cluster.load(image)
             container.update(image=image, imagePullPolicy="Never")
 

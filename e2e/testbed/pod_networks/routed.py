@@ -29,7 +29,9 @@ class Routed(PodNetwork):
         ]
         for node, ranges in pod_ranges.items():
             to_others = [route for other in routes if other is not node for route in routes[other]]
-            node.run("sh", "-ec", "\n".join([*masquerading, *to_others]))
+            # The node runs it again when it restarts.
+            script = "cat > /etc/pod-network.sh; sh -e /etc/pod-network.sh"
+            node.run("sh", "-ec", script, stdin="\n".join([*masquerading, *to_others]))
             # Copied, so that containerd never reads half of it.
             script = "cat > /run/pods.conflist; cp /run/pods.conflist /etc/cni/net.d/"
             node.run("sh", "-ec", script, stdin=json.dumps(_cni_configuration(ranges)))

@@ -21,6 +21,8 @@ enum command_kind {
 	COMMAND_FORGET_SUCCESSOR,
 	// For a TCP flow of this node's: if another node has claimed an earlier one with its key, that is superseded.
 	COMMAND_SUPERSEDE,
+	// Gives a flow the record's serial, which no target has. So it ends as if its pod were gone.
+	COMMAND_END,
 };
 
 // The first three also travel between agents. The others say that the number of claims has changed.
@@ -127,8 +129,12 @@ SEPARATE int change_entry(const struct command *command)
 			note_superseded(claim->node, claim->born, birth_of(flow));
 		return RESULT_DONE;
 	}
-	// Since the agent looked, the flow may have spoken, or made way for a new one with the same ports.
-	if (flow && birth_of(flow) == birth_of(&command->record) && flow->seen == command->record.seen)
+	// Since the agent looked, the flow may have made way for a new one with the same ports, or have spoken.
+	if (!flow || birth_of(flow) != birth_of(&command->record))
+		return RESULT_DONE;
+	if (command->kind == COMMAND_END)
+		flow->target_serial = command->record.target_serial;
+	else if (flow->seen == command->record.seen)
 		forget_flow(flow->born_low, flow->flags);
 	return RESULT_DONE;
 }

@@ -2,6 +2,7 @@
 // Says what this node would do with a flow, by the code that does it, and changes nothing.
 #pragma once
 
+#include "holder/affinity.h"
 #include "holder/store.h"
 #include "ingress/tracking.h"
 #include "lookup/frontends.h"
@@ -14,8 +15,21 @@ struct explanation {
 	struct claim claim;
 	struct flow held;
 	__u32 slot;
+	// With affinity, the id of the client's last pod, if that is here.
+	__u32 last_pod;
 	__u8 served, is_tracked, is_claimed, is_held;
 };
+
+SEPARATE int last_pod_of(const struct frontend *frontend, const struct flow_key *flow)
+{
+	struct quic_scratch *work = element(&quic_scratches, 0);
+	if (!frontend || !flow || !work || !frontend->affinity_seconds)
+		return 0;
+	work->flow = *flow;
+	struct quic_connection *known = find_client(work, frontend);
+	struct target *target = known ? element(&targets, known->target) : NULL;
+	return target ? target->key.backend : 0;
+}
 
 INLINE void explain_flow(struct explanation *answer)
 {
@@ -24,6 +38,7 @@ INLINE void explain_flow(struct explanation *answer)
 	if (!frontend)
 		return;
 	answer->served = true;
+	answer->last_pod = last_pod_of(frontend, &packet.flow);
 	packet.hash = hash_flow(&packet.flow, !is_ipv4(&packet.flow.server));
 	packet.slot_hash = slot_hash_of(frontend, &packet);
 
@@ -52,5 +67,7 @@ INLINE void explain_flow(struct explanation *answer)
 		answer->is_tracked = true;
 	}
 	choose_usable(frontend, &packet);
+	if (frontend->flags & FRONTEND_PREFERS_NEAR)
+		choose_near(frontend, &packet);
 	answer->chosen = (struct backend){ .id = packet.backend, .node = packet.node };
 }

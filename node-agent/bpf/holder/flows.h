@@ -2,6 +2,7 @@
 // Starts a held flow, and moves it to a table that never evicts once it is established.
 #pragma once
 
+#include "holder/affinity.h"
 #include "holder/successors.h"
 #include "lookup/tables.h"
 
@@ -73,7 +74,7 @@ SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, 
 		.client_port = packet->flow.client_port,
 		.target = target_number,
 		.target_serial = serial,
-		.flags = is_udp ? FLOW_ESTABLISHED : 0,
+		.flags = !is_udp ? 0 : frontend->affinity_seconds ? FLOW_ESTABLISHED | FLOW_AWAITS_ANSWER : FLOW_ESTABLISHED,
 	};
 	new->key = packet->flow;
 	if (unlikely(packet->reuses_ports))
@@ -99,6 +100,8 @@ SEPARATE int start_flow(const struct frontend *frontend, struct packet *packet, 
 INLINE void establish(const struct frontend *frontend, const struct packet *packet, struct flow *flow, struct target *target)
 {
 	flow->flags |= FLOW_ESTABLISHED;
+	if (unlikely(frontend->affinity_seconds) && take_datagram(&packet->flow, packet))
+		remember_client(flow->target);
 	if (is_within_quota(frontend, LASTING_TCP) && !make_lasting(frontend->number, &packet->flow))
 		count(EVENT_FLOW_TABLE_FULL);
 	note_established(frontend, packet, target);

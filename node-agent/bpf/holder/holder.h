@@ -5,6 +5,7 @@
 #include "holder/own_flow.h"
 #include "quic/gather.h"
 #include "search/gather.h"
+#include "search/gather_client.h"
 #include "tunnel/tunnel.h"
 
 // Bounds the packets that a flood of unknown flows adds between nodes.
@@ -36,6 +37,9 @@ SEPARATE int hand_off(context *hook, const struct frontend *frontend, struct pac
 		gather(frontend, packet, pod_is_gone);
 		if (unlikely(frontend->quic_length) && search->facts.may_start)
 			gather_for_id(hook, frontend, packet);
+		search->has_quic_id = search->facts.has_id;
+		if (unlikely(frontend->affinity_seconds) && search->facts.may_start && !search->has_quic_id)
+			gather_for_client(frontend, packet);
 		decide_in_scratch();
 		if (decision->rule >= ASK_LATE_HOLDERS && decision->rule <= ASK_ALL_IN_LATER_ROUNDS && !may_ask_holder(packet)) {
 			search->facts.may_ask_holders = false;
@@ -56,7 +60,7 @@ SEPARATE int hand_off(context *hook, const struct frontend *frontend, struct pac
 		write_state(packet, decision->state);
 		return STEP_SEND;
 	case START_FLOW:
-		if (search->facts.holds_id)
+		if (search->facts.holds_id && search->has_quic_id)
 			count(EVENT_QUIC_FOLLOWED);
 		return STEP_START;
 	case RESET_CLIENT:
@@ -73,7 +77,7 @@ INLINE bool starts_at_once(const struct frontend *frontend, const struct packet 
 	void *chunk = chunk_of(&frontend->tables[0]);
 	if (!chunk || !is_syn(packet) || packet->kind != PACKET_FLOW || packet->purpose != PURPOSE_BALANCED || packet->question ||
 	    frontend->tables[1].size || frontend->tables[2].size || frontend->is_outdated || knows_newer_view() ||
-	    frontend->flags & FRONTEND_TAKES_NO_NEW_FLOWS)
+	    frontend->flags & FRONTEND_TAKES_NO_NEW_FLOWS || frontend->affinity_seconds)
 		return false;
 	struct backend *owner = owner_of(chunk, &frontend->tables[0], packet->slot_hash);
 	return owner->node == THIS_NODE && owner->id == packet->backend;

@@ -61,6 +61,27 @@ INLINE bool is_own_address(const struct address *address)
 	return number && *number == THIS_NODE;
 }
 
+// These two keep the keys of QUIC connections and of clients, after `take_datagram`.
+INLINE void learn_from_request(struct __sk_buff *skb, const struct frontend *frontend, struct flow *flow)
+{
+	if (frontend->affinity_seconds)
+		renew_client(frontend, flow->target_serial);
+	if (frontend->quic_length) {
+		flow->flags |= FLOW_MAY_BE_QUIC;
+		note_used_id(skb, frontend, flow->target, flow->target_serial);
+	}
+}
+
+INLINE void learn_from_answer(struct __sk_buff *skb, struct flow *flow)
+{
+	if (flow->flags & FLOW_AWAITS_ANSWER) {
+		flow->flags &= ~FLOW_AWAITS_ANSWER;
+		remember_client(flow->target);
+	}
+	if (flow->flags & FLOW_MAY_BE_QUIC)
+		note_offered_id(skb);
+}
+
 // Returned in place of an outcome or a tc action, for `finish_delivery`.
 #define NOT_PLAIN (-2)
 #define UNBALANCED (-3)
@@ -80,10 +101,8 @@ INLINE int translate_to_pod(struct __sk_buff *skb, struct packet *packet, bool i
 	struct target *target = flow ? target_of(flow) : NULL;
 	if (!target)
 		return PASS_NOT_OURS;
-	if (unlikely(frontend->quic_length) && take_datagram(&packet->flow, packet)) {
-		flow->flags |= FLOW_MAY_BE_QUIC;
-		note_used_id(skb, frontend, flow->target, flow->target_serial);
-	}
+	if (unlikely(frontend->quic_length | frontend->affinity_seconds) && take_datagram(&packet->flow, packet))
+		learn_from_request(skb, frontend, flow);
 	struct flow_key pod_side;
 	set_pod_side(&pod_side, &packet->flow, flow, target->address);
 	count_bytes(target, flow->target, packet->length);
@@ -162,8 +181,8 @@ INLINE enum outcome translate_to_client(struct __sk_buff *skb, struct packet *pa
 		flow->seen = now_seconds();
 		if (packet->tcp_header_length)
 			follow_pod(flow, packet);
-		else if (unlikely(flow->flags & FLOW_MAY_BE_QUIC) && take_datagram(&key, packet))
-			note_offered_id(skb);
+		else if (unlikely(flow->flags & (FLOW_MAY_BE_QUIC | FLOW_AWAITS_ANSWER)) && take_datagram(&key, packet))
+			learn_from_answer(skb, flow);
 		if (unlikely(resets_another_connection(flow, packet)))
 			return DROP_UNKNOWN_FLOW;
 	}

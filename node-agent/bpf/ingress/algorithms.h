@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
-// The algorithms that choose when a flow starts. The hashing ones need nothing but the table.
+// The choices that start a flow away from its slot: locality, and the algorithms that do not hash.
 #pragma once
 
 #include "lookup/tables.h"
@@ -25,6 +25,38 @@ INLINE struct backend *less_loaded(const struct frontend *frontend, struct backe
 	return *other_load * one->weight < *one_load * other->weight ? other : one;
 }
 
+INLINE struct backend *near_backend(void *chunk, const struct frontend *frontend, __u32 hash)
+{
+	return backend_at(chunk, &frontend->tables[0], entry_at(chunk, frontend->rotation, scaled(hash, frontend->rotation_length)));
+}
+
+// Leaves the packet with its slot's backend if the near ones cannot be reached.
+SEPARATE int choose_near(const struct frontend *frontend, struct packet *packet)
+{
+	void *chunk = frontend ? chunk_of(&frontend->tables[0]) : NULL;
+	if (!chunk || !packet)
+		return 0;
+	__u32 hash = packet->slot_hash;
+#pragma nounroll
+	for (__u32 attempt = 0; attempt < 4 * FALLBACK_TRIES; attempt++) {
+		struct backend *backend = near_backend(chunk, frontend, hash);
+		if (node_is_up(backend->node)) {
+			packet->backend = backend->id;
+			packet->node = backend->node;
+			break;
+		}
+		hash = (hash ^ hash >> 15) * 0x85ebca6b + 1;
+	}
+	return 0;
+}
+
+// Slots are dealt out by weight, so a random slot is a weighted random backend.
+INLINE struct backend *random_backend(void *chunk, const struct frontend *frontend)
+{
+	__u32 chance = bpf_get_prandom_u32();
+	return frontend->flags & FRONTEND_PREFERS_NEAR ? near_backend(chunk, frontend, chance) : owner_of(chunk, &frontend->tables[0], chance);
+}
+
 // Leaves the packet's backend as the hash chose it if the algorithm's choice cannot be reached.
 SEPARATE int choose_for_new_flow(const struct frontend *frontend, struct packet *packet)
 {
@@ -36,10 +68,9 @@ SEPARATE int choose_for_new_flow(const struct frontend *frontend, struct packet 
 	if (!chunk || !turn)
 		return 0;
 
-	// Slots are dealt out by weight, so a random slot is a weighted random backend.
-	struct backend *backend = owner_of(chunk, table, bpf_get_prandom_u32());
+	struct backend *backend = random_backend(chunk, frontend);
 	if (frontend->choice == CHOICE_LEAST_CONNECTIONS) {
-		backend = less_loaded(frontend, backend, owner_of(chunk, table, bpf_get_prandom_u32()));
+		backend = less_loaded(frontend, backend, random_backend(chunk, frontend));
 	} else if (frontend->choice == CHOICE_ROUND_ROBIN && frontend->rotation_length) {
 		// Not atomic: two CPUs may take the same turn, which favours no backend.
 		__u32 position = (*turn)++ % frontend->rotation_length;

@@ -15,7 +15,8 @@
 #define FOR_THIS_NODE (-4)
 
 #define EXPRESS_OPTIONS \
-	(FRONTEND_SETTLED | FRONTEND_PREFERS_UDP | FRONTEND_TRACKS_ALL | FRONTEND_HASHES_CLIENT | FRONTEND_FILTERS_SOURCES)
+	(FRONTEND_SETTLED | FRONTEND_PREFERS_UDP | FRONTEND_PREFERS_NEAR | FRONTEND_TRACKS_ALL | FRONTEND_HASHES_CLIENT | \
+	 FRONTEND_FILTERS_SOURCES)
 
 INLINE int send_express(struct xdp_md *xdp, const struct packet *packet, const struct node *node, enum forwarding forwarding,
 			bool over_ipv6)
@@ -72,6 +73,12 @@ INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 	packet.node = backend->node;
 	bool tracks_all = frontend->flags & FRONTEND_TRACKS_ALL;
 	if (unlikely(tracks_all || slot & SLOT_LOOK_UP)) {
+		// Such a frontend tracks all flows.
+		if (unlikely(frontend->flags & FRONTEND_PREFERS_NEAR)) {
+			backend = near_backend(chunk, frontend, packet.slot_hash);
+			packet.backend = backend->id;
+			packet.node = backend->node;
+		}
 		if (unlikely(!node_is_up(packet.node)))
 			return NOT_EXPRESS;
 		track_with(NULL, frontend, &packet, tracks_all || slot & SLOT_RECORD);

@@ -52,6 +52,8 @@ SEPARATE int balance(context *hook, const struct frontend *frontend, struct pack
 	packet->node = backend->node;
 	if (unlikely(!node_is_up(backend->node)))
 		choose_usable(frontend, packet);
+	if (unlikely(frontend->flags & FRONTEND_PREFERS_NEAR))
+		choose_near(frontend, packet);
 	if (frontend->flags & FRONTEND_TRACKS_ALL)
 		track(frontend, packet, true);
 	else if (unlikely(slot & SLOT_LOOK_UP))
@@ -59,6 +61,15 @@ SEPARATE int balance(context *hook, const struct frontend *frontend, struct pack
 
 	packet->hops = packet->node != THIS_NODE;
 	return packet->hops ? STEP_SEND : STEP_HOLD;
+}
+
+// For a packet that no backend takes. A migration's pause is over before the client tries again, so that is silent.
+SEPARATE int refuse(context *hook, const struct frontend *frontend, struct packet *packet)
+{
+	bool has_no_pod = frontend && (frontend->flags & (FRONTEND_TAKES_NO_NEW_FLOWS | FRONTEND_PAUSED)) == FRONTEND_TAKES_NO_NEW_FLOWS;
+	if (!has_no_pod || !packet || !may_start_flow(packet) || packet->fragment == FRAGMENT_LATER || !is_unicast(&packet->flow.client))
+		return DROP_NO_BACKEND;
+	return give_to_agent(hook, packet, AGENT_NO_BACKEND);
 }
 
 // Everything but a packet of a frontend's flow, or of a tunnel.
@@ -113,6 +124,8 @@ INLINE enum outcome handle_frame(context *hook, struct packet *packet)
 		next = hold_or_hand_off(hook, frontend, packet);
 	if (next == STEP_SEND)
 		return send_to_node(hook, frontend, packet);
+	if (unlikely(next == DROP_NO_BACKEND))
+		return refuse(hook, frontend, packet);
 	if (unlikely(packet->fragment) && next == PASS_DELIVERED)
 		next = admit_fragment(hook, packet);
 	return in_tunnel && unwrap(hook, packet) ? DROP_MALFORMED : next;

@@ -24,7 +24,7 @@ struct search_facts {
 	bool may_be_old;
 	// It is a TCP segment that a reset may answer.
 	bool may_be_reset;
-	// It has a QUIC short header, on a port that is marked `quic`.
+	// It has a QUIC short header, on a port that is marked `quic`. Or the service has affinity, and its client is the id.
 	bool has_id;
 	// The node that asked, or that sent the packet back.
 	peer sender;

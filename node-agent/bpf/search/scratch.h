@@ -13,6 +13,8 @@ struct search {
 	__u32 target;
 	// The id of the starter's backend.
 	__u32 starters_pod;
+	// Otherwise the id that is sought, if any, is the packet's client.
+	bool has_quic_id;
 };
 
 MAP(searches, PERCPU_ARRAY, __u32, struct search, 1, 0);

@@ -19,7 +19,7 @@ enum errand {
 	SENT_TO_START,
 };
 
-// What the search looks for. The packet's flow comes first, and then its QUIC id.
+// What the search looks for. The packet's flow comes first, and then its id: a QUIC id, or with affinity its client.
 enum sought { SOUGHT_FLOW, SOUGHT_ID };
 
 // Whom the node that searches has asked: the slot's owner, then others in the order of their numbers, and then the

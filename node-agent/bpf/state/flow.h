@@ -7,6 +7,8 @@
 enum flow_flag {
 	FLOW_ESTABLISHED = 1,
 	FLOW_ANSWERED = 2,
+	// In a UDP flow, that bit says that the pod's answer will make the client's key. See holder/affinity.h.
+	FLOW_AWAITS_ANSWER = 2,
 	FLOW_POD_DONE = 4,
 	FLOW_CLIENT_DONE = 8,
 	// Its replies are read for connection ids.

@@ -169,6 +169,8 @@ enum frontend_flag {
 	FRONTEND_SETTLED = 16,
 	// Its tunnel runs in UDP to each node that takes that.
 	FRONTEND_PREFERS_UDP = 32,
+	// New flows go to the backends that its rotation lists, which are near this node.
+	FRONTEND_PREFERS_NEAR = 64,
 	// It takes no new flows only because of a migration. See control/pause.h.
 	FRONTEND_PAUSED = 128,
 };
@@ -199,7 +201,8 @@ struct frontend {
 	__u8 former_hashing[TABLES - 1];
 	// Set while the agent has a later backend set that it cannot program.
 	__u8 is_outdated;
-	__u8 padding[4];
+	// 0 for a service without affinity.
+	__u32 affinity_seconds;
 };
 
 struct frontend_index {

@@ -31,8 +31,9 @@ SEPARATE int give_to_agent(context *hook, struct packet *packet, __u32 outcome)
 	struct packet_copy *copy = element(&packet_copies, 0);
 	if (!packet || !copy)
 		return DROP_AGENT_AWAY;
-	bool is_reset = outcome == AGENT_RESET;
-	__u32 length = is_reset ? 0 : packet->length;
+	// A refusal quotes only the start of its packet.
+	bool is_reset = outcome == AGENT_RESET || outcome == AGENT_NO_BACKEND;
+	__u32 length = outcome == AGENT_RESET ? 0 : is_reset && packet->length > COPY_BLOCK ? COPY_BLOCK : packet->length;
 	bool within_limit = is_reset ? within_rate_limit(RATE_LIMIT_RESET, RESETS_PER_SECOND) :
 				       within_rate_limit(RATE_LIMIT_SLOW_PATH, SLOW_PATH_PER_SECOND);
 	bool is_crowded = bpf_ringbuf_query(&to_agent, BPF_RB_AVAIL_DATA) > RING_COMMON_BYTES;

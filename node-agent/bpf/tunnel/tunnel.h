@@ -107,15 +107,15 @@ INLINE bool runs_in_udp(const struct frontend *frontend, const struct node *node
 	       frontend->forwarding == FORWARDING_GRE_IN_UDP || node->flags & NODE_BEYOND_GRE;
 }
 
-// Between nodes, a bare frame serves only for a packet that was just balanced. It cannot cross a router, or say why it
-// was sent.
+// Between nodes, a bare frame serves only for a packet that was just sent to its slot's backend. It cannot cross a
+// router, name another backend, or say why it was sent.
 SEPARATE int forwarding_to(const struct frontend *frontend, const struct packet *packet)
 {
 	struct node *node = packet ? element(&nodes, packet->node) : NULL;
 	if (!frontend || !node)
 		return FORWARDING_GRE;
 	bool as_bare_frame = frontend->forwarding == FORWARDING_L2 && node->flags & NODE_ON_LINK && !packet->purpose &&
-			     !packet->question && packet->hops <= 1 && !packet->fragment;
+			     !packet->question && packet->hops <= 1 && !packet->fragment && !(frontend->flags & FRONTEND_PREFERS_NEAR);
 	if (node->flags & NODE_OUTSIDE || as_bare_frame)
 		return frontend->forwarding;
 	return runs_in_udp(frontend, node) ? FORWARDING_GRE_IN_UDP : FORWARDING_GRE;

@@ -2,16 +2,19 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from pydantic import ValidationError
 
 from maglev.api.backendset import BackendSet
+from maglev.base.waiting import wait_at_most
 from maglev.protocol.keys import ClusterKeys
 from maglev.protocol.roster import ROSTER_CONFIG_MAP, ROSTER_KEY, Roster
+from maglev_agent.desired.absence import OperatorWatch
 from maglev_agent.desired.snapshots import Snapshots
+from maglev_agent.desired.stand_in import StandIn
 from maglev_agent.desired.wanted import LocalPod, PublishedSet, Wanted
 from maglev_agent.settings import AgentSettings
 from maglev_kube import resources
@@ -20,6 +23,8 @@ from maglev_kube.informer import Informer
 from maglev_kube.resources import Object, Resource
 
 log = logging.getLogger(__name__)
+
+FIRST_LOOK_SECONDS = 30
 
 
 class Source(Protocol):
@@ -32,6 +37,9 @@ class Source(Protocol):
 
     def waiting_for(self) -> list[str]:
         """Why there has been no view yet."""
+
+    def note_operator(self) -> None:
+        """The operator has just asked for a report."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,8 +69,14 @@ class ClusterSource:
         self._roster: Roster | None = None
         self._keys: ClusterKeys | None = None
         self._readable_sets = Snapshots[PublishedSet]()
+        # The same, or in their place interim ones.
+        self._sets_in_force = Snapshots[PublishedSet]()
         self._unreadable_sets = Snapshots[str]()
         self._pods_by_uid = Snapshots[LocalPod]()
+        self._changed = asyncio.Event()
+        self._operator = OperatorWatch(api, settings.namespace)
+        self._stand_in = StandIn(api, self._operator, self._readable_sets.take, self._use_interim)
+        self._interim_version = 0
         self._sets.subscribe(self._note_set)
         self._pods.subscribe(self._note_pod)
 
@@ -79,14 +93,20 @@ class ClusterSource:
         needed = {self._roster_name: self._roster, self._keys_name: self._keys}
         return unlisted or [self._fault_of(name) for name, value in needed.items() if value is None]
 
+    def note_operator(self) -> None:
+        self._operator.note_heard()
+
     async def run(self, on_change: Callable[[Wanted], None]) -> None:
-        changed = asyncio.Event()
+        changed = self._changed
         async with asyncio.TaskGroup() as tasks:
             for informer in self._informers.values():
                 informer.subscribe(lambda *_: changed.set())
                 tasks.create_task(informer.run())
             for informer in self._informers.values():
                 await informer.synced.wait()
+            # The published sets may be older than what the last agent has left in the maps.
+            tasks.create_task(self._stand_in.run())
+            await wait_at_most(self._stand_in.has_looked, FIRST_LOOK_SECONDS)
             while True:
                 changed.clear()
                 if wanted := self._view():
@@ -101,18 +121,28 @@ class ClusterSource:
         self._roster, self._keys = next(rosters, self._roster), next(keys, self._keys)
         if self._roster is None or self._keys is None:
             return None
+        self._stand_in.node_count = len(self._roster.nodes)
         return Wanted(
             keys=self._keys,
             roster=self._roster,
-            sets=self._readable_sets.take(),
+            sets=self._sets_in_force.take(),
             unreadable=self._unreadable_sets.take(),
             pods=self._pods_by_uid.take(),
-            version=max(self._sets.changed_at_version, self._secrets.changed_at_version),
+            version=max(
+                self._sets.changed_at_version, self._secrets.changed_at_version, self._interim_version
+            ),
         )
 
     def _note_set(self, key: str, _: object, new: PublishedSet | Unreadable | None) -> None:
-        self._readable_sets.put(key, new if isinstance(new, PublishedSet) else None)
+        for sets in (self._readable_sets, self._sets_in_force):
+            sets.put(key, new if isinstance(new, PublishedSet) else None)
         self._unreadable_sets.put(key, new.reason if isinstance(new, Unreadable) else None)
+
+    def _use_interim(self, sets: Mapping[str, PublishedSet], version: int) -> None:
+        for key, each in sets.items():
+            self._sets_in_force.put(key, each)
+        self._interim_version = version
+        self._changed.set()
 
     def _note_pod(self, _: str, old: LocalPod | None, new: LocalPod | None) -> None:
         if old:

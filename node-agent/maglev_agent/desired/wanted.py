@@ -15,6 +15,7 @@ class PublishedSet:
     namespace: str
     name: str
     uid: str
+    # Negative for an interim set: see stand_in.py.
     generation: int
     spec: BackendSet
 

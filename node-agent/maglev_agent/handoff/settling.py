@@ -63,8 +63,11 @@ class Settling:
         """For a set that is about to be programmed. Generations that this node missed are unconfirmed too."""
         before = service.programmed
         if before is None:
-            unconfirmed = TOO_MANY_UNCONFIRMED if published.generation > 1 else 0
-        elif before.published.uid != published.uid or before.published.generation > published.generation:
+            unconfirmed = TOO_MANY_UNCONFIRMED if published.generation != 1 else 0
+        elif (
+            before.published.uid != published.uid
+            or not 0 < before.published.generation <= published.generation
+        ):
             unconfirmed = TOO_MANY_UNCONFIRMED
         else:
             unconfirmed = before.unconfirmed + published.generation - before.published.generation

@@ -18,7 +18,7 @@ from maglev_agent.dataplane.keys import client_hashes, flow_hashes
 from maglev_agent.dataplane.plane import DataPlane
 from maglev_agent.dataplane.tables.arena import Arena
 from maglev_agent.handoff.claims import HELD, LONG_AGO, fingerprints
-from maglev_agent.handoff.quic import QuicKeys
+from maglev_agent.handoff.ids import IdKeys
 from maglev_agent.handoff.reuse import ReusedPorts
 from maglev_agent.services.registry import Services
 
@@ -100,7 +100,7 @@ class Sweeper:
         self._to_promote: dict[str, list[Records]] = {}
         self._started_before = -1
         self._was_empty = False
-        self._quic = QuicKeys(plane, services, self._frontends_of)
+        self._ids = IdKeys(plane, services, self._frontends_of)
         self._reused = ReusedPorts(plane)
 
     async def sweep(self, is_up: NDArray[np.bool_]) -> Findings:
@@ -127,7 +127,7 @@ class Sweeper:
             if batch.are_spilled:
                 self._plane.command(C.COMMAND_MARK_SPILLED, batch.keys)
         self._plane.flows.lines.end_marking()
-        await self._sweep_quic_keys(is_up, findings)
+        await self._sweep_ids(is_up, findings)
         self._add_notices(findings)
         self._started_before = started
         self._was_empty = not any(findings.entries.values()) and not findings.quic_keys
@@ -139,8 +139,8 @@ class Sweeper:
         for node, held in self._reused.notices():
             findings.claims.setdefault(node, []).append(held)
 
-    async def _sweep_quic_keys(self, is_up: NDArray[np.bool_], findings: Findings) -> None:
-        async for keys, flows, numbers, hashes in self._quic.sweep():
+    async def _sweep_ids(self, is_up: NDArray[np.bool_], findings: Findings) -> None:
+        async for keys, flows, numbers, hashes in self._ids.sweep():
             findings.quic_keys += len(keys)
             findings.usage["udp"].add(numbers, len(keys))
             if self._plane.settings["hand_off"]:

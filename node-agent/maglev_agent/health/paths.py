@@ -14,7 +14,7 @@ PEERS_AT_ONCE = 256
 RESEND_SECONDS = 0.1
 # A verdict gets more tries than a step in the search for the largest size.
 VERDICT_TRIES, SEARCH_TRIES = 10, 3
-CONNECT_SECONDS = 3.0
+CONNECT_SECONDS = 2.5
 _GRE_BYTES, _UDP_BYTES = 12, 8
 
 
@@ -31,11 +31,8 @@ class PathProber:
         """Also tries each agent's port."""
 
         async def examine(peer: Peer) -> Path:
-            path = await self.measure(peer)
-            async with self._at_once:
-                return path.model_copy(
-                    update={"agent_port_open": bool(path.mtu) and await self._accepts(peer)}
-                )
+            path, is_open = await asyncio.gather(self.measure(peer), self._accepts(peer))
+            return path.model_copy(update={"agent_port_open": is_open})
 
         return tuple(await asyncio.gather(*map(examine, self._nodes.peers.values())))
 
@@ -91,7 +88,7 @@ class PathProber:
 
     async def _accepts(self, peer: Peer) -> bool:
         try:
-            async with asyncio.timeout(CONNECT_SECONDS):
+            async with self._at_once, asyncio.timeout(CONNECT_SECONDS):
                 _, writer = await asyncio.open_connection(peer.address, self._agent_port)
         except OSError:
             return False

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from maglev_agent.dataplane.plane import DataPlane
+from maglev_agent.ending.ender import Ender
 from maglev_agent.handoff.claimer import Claimer
 from maglev_agent.health.paths import PathProber
 from maglev_agent.services.registry import Services
@@ -16,3 +17,4 @@ class Inspected:
     prober: PathProber
     claimer: Claimer
     outbox: Outbox
+    ender: Ender

@@ -12,6 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from maglev.base.wire import WireModel
 from maglev.protocol.inspection import (
     CheckupQuestion,
+    DisconnectQuestion,
     ExplainQuestion,
     FlowsQuestion,
     Question,
@@ -87,6 +88,8 @@ class Inspector:
                 return await self._view_of(question.service).explain(question)
             case FlowsQuestion():
                 return await self._view_of(question.service).list_flows(question)
+            case DisconnectQuestion():
+                return await self._view_of(question.service).disconnect(question)
 
     def _view_of(self, service: str) -> ServiceView:
         if (node := self._inspected()) is None:

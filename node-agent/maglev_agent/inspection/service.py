@@ -9,6 +9,8 @@ import numpy as np
 from maglev.protocol.inspection import (
     BackendName,
     BackendTraffic,
+    Disconnected,
+    DisconnectQuestion,
     ExplainQuestion,
     Flow,
     Flows,
@@ -25,6 +27,7 @@ from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.flows.quic import keys_of
 from maglev_agent.dataplane.flows.store import are_closed, births
 from maglev_agent.dataplane.tables.frontends import FrontendKey
+from maglev_agent.ending.ender import Choice
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.inspection.matching import comparisons_of, matching
 from maglev_agent.inspection.quic import with_quic_keys
@@ -108,6 +111,7 @@ class ServiceView:
             claimed_by=self._node_name(int(found["claim"]["node"])) if found["is_claimed"] else None,
             held=held[0] if held else None,
             quic=self._look_up_id(bytes.fromhex(question.quic_id or ""), frontend, key),
+            last_pod=self._backend(int(found["last_pod"])) if found["last_pod"] else None,
         )
 
     def _look_up_id(self, connection_id: bytes, frontend: FrontendName, flow: Records) -> QuicLookup | None:
@@ -132,17 +136,27 @@ class ServiceView:
                 )
         return None
 
-    async def list_flows(self, question: FlowsQuestion) -> Flows:
+    def _choice_of(self, question: FlowsQuestion | DisconnectQuestion) -> Choice:
         is_wanted = np.zeros(C.TARGETS, np.bool_)
         for backend, numbers in self._target_numbers().items():
             is_wanted[numbers] = question.backend in (None, self._backend(backend).name)
         serials = np.where(is_wanted, self._targets.records["serial"], 0)
         comparisons = comparisons_of(question.filter)
+        return lambda keys, flows: (
+            (serials[flows["target"]] == flows["target_serial"]) & matching(keys, comparisons)
+        )
+
+    async def disconnect(self, question: DisconnectQuestion) -> Disconnected:
+        ender = self._inspected.ender
+        act = ender.count if question.dry_run else ender.end
+        # It goes on if whoever asked stops waiting, or some flows would be left with only their first resets.
+        return Disconnected(count=await asyncio.shield(act(self._choice_of(question))))
+
+    async def list_flows(self, question: FlowsQuestion) -> Flows:
         listed: list[Flow] = []
-        matched, plane = 0, self._inspected.plane
+        matched, plane, choose = 0, self._inspected.plane, self._choice_of(question)
         for _, keys, flows, _ in plane.flows.batches():
-            is_ours = serials[flows["target"]] == flows["target_serial"]
-            chosen = np.flatnonzero(is_ours & ~are_closed(flows) & matching(keys, comparisons))
+            chosen = np.flatnonzero(choose(keys, flows) & ~are_closed(flows))
             matched += len(chosen)
             for index in chosen[: question.limit - len(listed)].tolist():
                 listed.append(self._describe(keys[index], flows[index]))

@@ -11,6 +11,7 @@ from maglev_agent.desired.wanted import PublishedSet, Wanted
 from maglev_agent.host.client_links import Layer2Pools
 from maglev_agent.host.network import HostNetwork
 from maglev_agent.services.registry import Services
+from maglev_agent.services.surroundings import Surroundings, may_prefer_near
 
 
 class NodeReconciler:
@@ -24,7 +25,7 @@ class NodeReconciler:
         self._routes: object = None
 
     def update(self, wanted: Wanted, changed: Set[str]) -> set[str] | None:
-        """Returns the services with a backend on a node that has a new number, or None if nothing changed."""
+        """Returns the services whose entries change with the nodes, or None if nothing changed."""
         is_same_roster = wanted.roster is self._roster or wanted.roster == self._roster
         if not self._recount_outside_hosts(wanted, changed) and is_same_roster:
             return None
@@ -34,10 +35,13 @@ class NodeReconciler:
         self._network.want(nodes.own_addresses, nodes.destinations)
         self._network.want_layer2(Layer2Pools.of(wanted.roster, nodes.own_name))
         renumbered = {name for name, _ in before.nodes.items() ^ nodes.numbers.nodes.items()}
+        surroundings = Surroundings.of(wanted.roster, nodes.own_name)
+        has_moved, self._services.surroundings = surroundings != self._services.surroundings, surroundings
         return {
             key
-            for key, published in (wanted.sets.items() if renumbered else ())
-            if any(backend.node in renumbered for backend in published.spec.backends)
+            for key, published in (wanted.sets.items() if renumbered or has_moved else ())
+            if (has_moved and may_prefer_near(published.spec))
+            or any(backend.node in renumbered for backend in published.spec.backends)
         }
 
     def route(self) -> None:

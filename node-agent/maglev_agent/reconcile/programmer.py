@@ -35,7 +35,8 @@ class Programmer:
         self._unfinished = 0
 
     def program(self, key: str, published: PublishedSet) -> None:
-        for _ in self.write(key, published, entries_of(key, published.spec, self._services.nodes.numbers)):
+        entries = entries_of(key, published.spec, self._services.nodes.numbers, self._services.surroundings)
+        for _ in self.write(key, published, entries):
             pass
 
     def write(self, key: str, published: PublishedSet, entries: ServiceEntries) -> Iterator[None]:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from functools import partial
 
 from maglev.api.backendset import BackendSet
 from maglev.api.options import Algorithm
@@ -75,8 +76,8 @@ class Reconciler:
                 self._on_change(service.key)
         targets_before = self._services.targets.revision
         changed = self._changes.find(wanted)
-        if (renumbered := self._nodes.update(wanted, changed)) is not None:
-            changed |= renumbered
+        if (affected := self._nodes.update(wanted, changed)) is not None:
+            changed |= affected
             self.freshness.choose_next_searchers(self._services.nodes)
             self._on_change(None)
         self._nodes.route()
@@ -121,12 +122,11 @@ class Reconciler:
             self.wake()
 
     async def _attempt(self, key: str, published: PublishedSet) -> None:
-        service, spec, numbers = self._services.record(key), published.spec, self._services.nodes.numbers
+        services, spec = self._services, published.spec
+        service = services.record(key)
+        build = partial(entries_of, key, spec, services.nodes.numbers, services.surroundings)
         try:
-            if _is_quick(spec):
-                entries = entries_of(key, spec, numbers)
-            else:
-                entries = await asyncio.to_thread(entries_of, key, spec, numbers)
+            entries = build() if _is_quick(spec) else await asyncio.to_thread(build)
             for _ in self.programmer.write(key, published, entries):
                 await asyncio.sleep(0)
             self._services.note_error(service, None)

@@ -53,6 +53,7 @@ class HttpEndpoints:
             asked = ReportRequest.model_validate_json(body)
         except ValidationError as error:
             raise web.HTTPBadRequest(text=f"not a report request: {error.errors()[0]['msg']}") from None
+        self._source.note_operator()
         report = (
             self._reporter().report(asked).model_copy(update={"stale_seconds": self._source.stale_seconds})
         )

@@ -1,13 +1,13 @@
 """Turns a backend set into the entries that the maps should have for it. Nothing here touches a map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xxhash
 
 from maglev.api.backendset import Backend, BackendSet, BackendState
 from maglev.api.options import Algorithm, Forwarding, HashOn, Tracking
-from maglev.tables import build_frontends, digest_of
+from maglev.tables import build_frontends, digest_of, near_list
 from maglev.tables.frontend import Frontend, Target
 from maglev.tables.handoff import spares
 from maglev_agent.bpf import layout
@@ -15,6 +15,7 @@ from maglev_agent.bpf.layout import C, Records
 from maglev_agent.dataplane.nodes import NO_NODE, NodeNumbers
 from maglev_agent.dataplane.tables.frontends import FrontendKey
 from maglev_agent.services.figures import FrontendFigures, figures_of
+from maglev_agent.services.surroundings import Surroundings
 
 _FORWARDING = {
     Forwarding.AUTO: C.FORWARDING_GRE,
@@ -31,13 +32,14 @@ _CHOICES = {
 }
 _HEAVIEST_WEIGHT = 1 << 16
 _NO_ROTATION = np.empty(0, np.uint16)
+_NOTHING_NEAR = Surroundings()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class TableEntry:
     # For each slot, an index into `backends`, and its bits for tracking.
     slots: Records
-    # For RoundRobin, the order in which backends take new flows.
+    # For RoundRobin, the order in which backends take new flows. With locality, the near backends.
     rotation: Records
     # Of layout.BACKEND.
     backends: Records
@@ -77,27 +79,34 @@ class ServiceEntries:
     digest: str
 
 
-def entries_of(service_key: str, spec: BackendSet, numbers: NodeNumbers) -> ServiceEntries:
+def entries_of(
+    service_key: str, spec: BackendSet, numbers: NodeNumbers, surroundings: Surroundings = _NOTHING_NEAR
+) -> ServiceEntries:
     """Raises ValueError for a malformed set."""
     built = build_frontends(spec)
-    tracks_all, is_nat = _tracks_all(spec), spec.forwarding is Forwarding.NAT
-    tracks_by_slot = spec.connection_tracking is Tracking.JUST_ENOUGH and not is_nat and not tracks_all
-    tables: dict[int, tuple[TableEntry, Records]] = {}
+    always_tracks, is_nat = _tracks_all(spec), spec.forwarding is Forwarding.NAT
+    tables: dict[tuple[int, frozenset[str]], tuple[TableEntry, Records]] = {}
     frontends, targets = [], []
     for frontend in built:
         key = key_of(frontend)
         nodes = [_node_of(target, numbers) for target in frontend.targets]
         # With NAT, the ingress node holds every flow itself.
         holders = [C.THIS_NODE] * len(nodes) if is_nat else nodes
-        if id(frontend.table) not in tables:
+        near = surroundings.preferred_nodes(spec, frontend)
+        tracks_all = always_tracks or bool(near and not is_nat)
+        if (id(frontend.table), near) not in tables:
             counts = np.bincount(frontend.table.slots, minlength=len(nodes))
-            tables[id(frontend.table)] = _table_of(frontend, holders, counts > 0, tracks_by_slot), counts
-        table, counts = tables[id(frontend.table)]
-        record = _record_of(service_key, spec, frontend, table, tracks_all)
+            by_slot = spec.connection_tracking is Tracking.JUST_ENOUGH and not is_nat and not tracks_all
+            table = _table_of(frontend, holders, counts > 0, by_slot)
+            if near:
+                table = replace(table, rotation=near_list(spec, frontend, near))
+            tables[id(frontend.table), near] = table, counts
+        table, counts = tables[id(frontend.table), near]
+        record = _record_of(service_key, spec, frontend, table, tracks_all, prefers_near=bool(near))
         figures = figures_of(spec, frontend, counts, 1.0 if tracks_all else _tracked_share(table))
         frontends.append(FrontendEntry(key, record, table, figures))
         targets += [
-            _target_of(key, each, node)
+            _target_of(spec, key, each, node)
             for each, node, holder in zip(frontend.targets, nodes, holders, strict=True)
             if holder == C.THIS_NODE
         ]
@@ -120,8 +129,10 @@ def _node_of(target: Target, numbers: NodeNumbers) -> int:
     return numbers.nodes.get(target.backend.node, NO_NODE)
 
 
-def _target_of(frontend: FrontendKey, target: Target, node: int) -> TargetEntry:
+def _target_of(spec: BackendSet, frontend: FrontendKey, target: Target, node: int) -> TargetEntry:
     backend = target.backend
+    # A node with newer tables may choose a Warming pod. But no client may be kept on one that stands by.
+    trusts_newer_tables = spec.affinity_seconds is None and spec.drain_seconds is None
     return TargetEntry(
         frontend,
         backend,
@@ -129,8 +140,8 @@ def _target_of(frontend: FrontendKey, target: Target, node: int) -> TargetEntry:
         target.port,
         node=node if backend.node else C.THIS_NODE,
         is_local_pod=backend.node is not None and node == C.THIS_NODE,
-        # A node with older tables may choose a pod that is leaving, and one with newer a Warming one.
-        takes_new_flows=backend.state in (BackendState.ACTIVE, BackendState.WARMING),
+        takes_new_flows=backend.state is BackendState.ACTIVE
+        or (backend.state is BackendState.WARMING and trusts_newer_tables),
     )
 
 
@@ -165,12 +176,19 @@ def _table_of(frontend: Frontend, holders: list[int], has_slots: Records, tracks
 
 
 def _record_of(
-    service_key: str, spec: BackendSet, frontend: Frontend, table: TableEntry, tracks_all: bool
+    service_key: str,
+    spec: BackendSet,
+    frontend: Frontend,
+    table: TableEntry,
+    tracks_all: bool,
+    *,
+    prefers_near: bool,
 ) -> Records:
     flags = {
         C.FRONTEND_TRACKS_ALL: tracks_all,
         C.FRONTEND_HASHES_CLIENT: spec.hash_on is HashOn.CLIENT_IP,
         C.FRONTEND_PREFERS_UDP: spec.forwarding is not Forwarding.GRE,
+        C.FRONTEND_PREFERS_NEAR: prefers_near,
         C.FRONTEND_FILTERS_SOURCES: bool(spec.source_ranges),
         C.FRONTEND_TAKES_NO_NEW_FLOWS: not frontend.table.takes_new_flows,
     }
@@ -187,5 +205,6 @@ def _record_of(
         flags=sum(flag for flag, is_set in flags.items() if is_set),
         rotation_length=len(table.rotation),
         idle_timeout=frontend.idle_timeout_seconds,
+        affinity_seconds=spec.affinity_seconds or 0,
         service=service_tag(service_key),
     )

@@ -14,11 +14,13 @@ from maglev_agent.dataplane.tables.targets import Targets
 from maglev_agent.dataplane.tables.tracking import TrackingUpkeep
 from maglev_agent.services.entries import service_tag
 from maglev_agent.services.record import Programmed, ServiceRecord
+from maglev_agent.services.surroundings import Surroundings
 
 
 class Services:
     def __init__(self, plane: DataPlane, node_name: str, largest_packet: int | None = None) -> None:
         self.nodes = Nodes(plane, node_name, largest_packet)
+        self.surroundings = Surroundings(node_name)
         self.frontends = Frontends(plane)
         self.targets = Targets(plane)
         self.tracking = TrackingUpkeep(plane, self.frontends)

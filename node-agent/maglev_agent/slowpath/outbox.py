@@ -7,7 +7,7 @@ from collections import Counter
 from maglev_agent.bpf import layout
 from maglev_agent.bpf.layout import C, Records
 from maglev_agent.desired.wanted import NO_MAC
-from maglev_agent.slowpath.packets import reset_for
+from maglev_agent.slowpath.packets import Piece, reset_for_client
 
 _SEND_BUFFER_BYTES = 4 << 20
 _SO_SNDBUFFORCE = 32
@@ -50,15 +50,18 @@ class Outbox:
         self._send(self._inward, frame, (interface, int.from_bytes(frame[12:14])))
 
     def reset(self, flow: Records, sequence: int) -> None:
-        """Resets a flow's client. The kernel routes this, which XDP could not."""
-        packet = reset_for(flow, sequence)
+        """Resets a flow's client."""
+        self._events["reset"] += 1
+        self.route(reset_for_client(flow, sequence))
+
+    def route(self, packet: Piece) -> None:
+        """Has the kernel route a packet from a VIP, which XDP could not."""
         family = socket.AF_INET if packet.origin.is_ipv4 else socket.AF_INET6
         if family not in self._routed:
             self._routed[family] = _open(family, socket.IPPROTO_RAW)
             self._routed[family].setsockopt(*_TRANSPARENT[family], 1)
-        self._events["reset"] += 1
-        client = (layout.unpack_address(flow["client"]), 0)
-        self._send(self._routed[family], packet.as_packet(), client, _routed_from(flow["server"].tobytes()))
+        client = (layout.unpack_address(packet.origin.destination), 0)
+        self._send(self._routed[family], packet.as_packet(), client, _routed_from(packet.origin.source))
 
     def _send(
         self, through: socket.socket, data: bytes, destination: tuple[str, int], *control: _Control

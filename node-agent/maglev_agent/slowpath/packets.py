@@ -13,7 +13,9 @@ from maglev_agent.bpf.layout import IPV4_PREFIX, Records
 _HOP_LIMIT = 64
 _FRAGMENT_HEADER = 44
 _EXTENSION_HEADERS = (0, 43, 60)
-TCP_SYN, TCP_RESET = 2, 4
+TCP_SYN, TCP_RESET, _TCP_ACK = 2, 4, 16
+# By whether it is IPv6: the protocol, and the message's type and code.
+_PORT_UNREACHABLE = {False: (socket.IPPROTO_ICMP, b"\3\3"), True: (socket.IPPROTO_ICMPV6, b"\1\4")}
 _PACKED_PIECE = struct.Struct("!16s16sIBBHB")
 SMALLEST_IPV6_MTU = 1280
 # By whether it is IPv6, an address that only a default route leads to (RFC 7600 and RFC 6666).
@@ -137,11 +139,16 @@ class Piece:
 
 
 def bare_segment(
-    source: bytes, destination: bytes, ports: tuple[int, int], sequence: int, flags: int
+    source: bytes,
+    destination: bytes,
+    ports: tuple[int, int],
+    sequence: int,
+    flags: int,
+    acknowledged: int = 0,
 ) -> Piece:
     """A TCP segment with no data, no options and no window."""
     origin = Origin(source, destination, 0, socket.IPPROTO_TCP)
-    start = struct.pack("!HHIIBBH", *ports, sequence, 0, 5 << 4, flags, 0)
+    start = struct.pack("!HHIIBBH", *ports, sequence, acknowledged, 5 << 4, flags, 0)
     checksum = 0xFFFF - ones_complement_sum(origin.pseudo_header(20) + start)
     return Piece(origin, start + struct.pack("!HH", checksum, 0))
 
@@ -153,7 +160,26 @@ def bare_datagram(source: bytes, destination: bytes, ports: tuple[int, int]) -> 
     return Piece(origin, start + checksum.to_bytes(2))
 
 
-def reset_for(flow: Records, sequence: int) -> Piece:
-    """A TCP reset from a flow's VIP to its client."""
+def reset_for_client(flow: Records, sequence: int) -> Piece:
     ports = int(flow["server_port"]), int(flow["client_port"])
     return bare_segment(flow["server"].tobytes(), flow["client"].tobytes(), ports, sequence, TCP_RESET)
+
+
+def reset_for_pod(flow: Records, sequence: int) -> Piece:
+    """As the flow's client would send it."""
+    ports = int(flow["client_port"]), int(flow["server_port"])
+    return bare_segment(flow["client"].tobytes(), flow["server"].tobytes(), ports, sequence, TCP_RESET)
+
+
+def refusal_of(packet: Records, start: bytes) -> Piece:
+    """What a closed port answers to a layout.PACKET that begins with these bytes."""
+    flow = packet["flow"]
+    vip, client = flow["server"].tobytes(), flow["client"].tobytes()
+    if flow["protocol"] == socket.IPPROTO_TCP:
+        ports, after_syn = (int(flow["server_port"]), int(flow["client_port"])), int(packet["sequence"]) + 1
+        return bare_segment(vip, client, ports, 0, TCP_RESET | _TCP_ACK, after_syn % 2**32)
+    protocol, port_unreachable = _PORT_UNREACHABLE[bool(packet["ipv6"])]
+    origin, rest = Origin(vip, client, 0, protocol), bytes(4) + start
+    summed_too = b"" if origin.is_ipv4 else origin.pseudo_header(4 + len(rest))
+    checksum = 0xFFFF - ones_complement_sum(summed_too + port_unreachable + rest)
+    return Piece(origin, port_unreachable + checksum.to_bytes(2) + rest)

@@ -25,7 +25,7 @@ from maglev_agent.health.datagrams import Datagrams, Topic
 from maglev_agent.slowpath.backlog import Backlog
 from maglev_agent.slowpath.inbox import Inbox
 from maglev_agent.slowpath.outbox import Outbox
-from maglev_agent.slowpath.packets import Origin, Piece
+from maglev_agent.slowpath.packets import Origin, Piece, refusal_of
 from maglev_agent.slowpath.reassembly import Reassembly
 from maglev_agent.slowpath.refeed import XDP_PASS, frames_of, record_of, refeed
 
@@ -94,6 +94,8 @@ class SlowPath:
     def _handle(self, packet: Records, data: bytes, share: int) -> None:
         if packet["outcome"] == C.AGENT_RESET:
             self.outbox.reset(packet["flow"], int(packet["acknowledgement"]))
+        elif packet["outcome"] == C.AGENT_NO_BACKEND:
+            self.outbox.route(refusal_of(packet, data))
         elif packet["outcome"] == C.AGENT_FRAGMENT:
             self._collect(Piece.read(data), share)
         elif datagram := self._held.add(Piece.read(data), share):

@@ -25,16 +25,22 @@ T = TypeVar("T")
 
 
 class ReportError(Exception):
-    def __init__(self, message: str, *, host_answered: bool = True) -> None:
+    def __init__(self, message: str, *, host_answered: bool = True, is_stopped: bool = False) -> None:
         super().__init__(message)
         self.host_answered = host_answered
+        # Whether the agent is known to follow no change just now.
+        self.is_stopped = is_stopped
 
 
 class AgentClient:
-    def __init__(self, keys: KeyKeeper, port: int) -> None:
+    def __init__(self, keys: KeyKeeper, port: int, *, keeps_connections: bool = True) -> None:
+        """A new connection shows sooner than a kept one that a node has died."""
         self._keys = keys
         self._port = port
-        connector = aiohttp.TCPConnector(limit=0, keepalive_timeout=60)
+        seconds = 60 if keeps_connections else None
+        connector = aiohttp.TCPConnector(
+            limit=0, keepalive_timeout=seconds, force_close=not keeps_connections
+        )
         self._session = aiohttp.ClientSession(connector=connector, timeout=TIMEOUT)
 
     async def aclose(self) -> None:
@@ -45,7 +51,9 @@ class AgentClient:
         report = await self._exchange(node, REPORT_PATH, request, _parse)
         if not report.cursor:
             # The agent is starting. What is pinned forwards as the last report said.
-            raise ReportError(report.problems[0] if report.problems else "its agent is starting")
+            raise ReportError(
+                report.problems[0] if report.problems else "its agent is starting", is_stopped=True
+            )
         return report
 
     async def inspect(self, node: RosterNode, question: ServiceQuestion) -> dict[str, Any]:
@@ -84,7 +92,9 @@ class AgentClient:
             except (aiohttp.ClientError, TimeoutError) as error:
                 refused = isinstance(error, OSError) and error.errno in (errno.ECONNREFUSED, errno.ECONNRESET)
                 if refused or isinstance(error, aiohttp.ServerDisconnectedError):
-                    failure = ReportError("its agent is not running; see the agent pod's events and log")
+                    failure = ReportError(
+                        "its agent is not running; see the agent pod's events and log", is_stopped=True
+                    )
                 continue
             if response.status != HTTPStatus.OK:
                 if self._keys.authenticator:

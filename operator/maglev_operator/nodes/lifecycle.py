@@ -81,9 +81,11 @@ class Lifecycle:
         self._observed_at = time.monotonic()
         absent = frozenset(name for name, state in nodes.items() if not state.is_answering)
         has_reports = len(absent) < len(nodes)
+        stopped = frozenset(name for name in absent if (error := nodes[name].error) and error.is_stopped)
         if published is None or published.spec is None:
+            confirmed = frozenset[int]() if has_reports else None
             return Observations(
-                confirmed=frozenset() if has_reports else None, absent_nodes=absent, now=time.time()
+                confirmed=confirmed, absent_nodes=absent, stopped_nodes=stopped, now=time.time()
             )
         spec, reports = published.spec, tally(self._key, published, nodes)
         released, unhealthy, refused = set(), set(), {}
@@ -111,6 +113,7 @@ class Lifecycle:
             warmed=frozenset(id_ for id_, began in self._warming_since.items() if began <= since),
             confirmed=self._confirmations.judge(spec, reports, absent if has_reports else None),
             absent_nodes=absent,
+            stopped_nodes=stopped,
             outliers=outliers,
             failing_frontends=failing_frontends,
             now=time.time(),

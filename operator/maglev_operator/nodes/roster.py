@@ -21,6 +21,7 @@ from maglev_operator.settings import OperatorSettings
 from maglev_operator.watch.cluster import WatchedCluster
 from maglev_operator.watch.objects import PublishedSet, WatchedNode, WatchedPeer, WatchedPool, is_same_spec
 
+ZONE_LABEL = "topology.kubernetes.io/zone"
 # Every node reads every roster, so a wave of joining nodes is published in a few batches.
 PAUSE_SECONDS_PER_NODE = 0.005
 
@@ -180,6 +181,7 @@ class RosterKeeper:
             name=node.name,
             addresses=node.addresses,
             ready=ready,
+            zone=node.labels.get(ZONE_LABEL) or None,
             labels={key: value for key, value in node.labels.items() if key in label_keys},
             withdrawal=withdrawal or (Withdrawal.CORDONED if isolated else None),
             impaired=announcements.is_impaired(state, published),

@@ -64,7 +64,8 @@ class Drafter:
             observed=observed,
         )
         without_pool = self._book.without_pool(holding.addresses, spec.pool)
-        return holding, replace(plan, warnings=(*plan.warnings, *without_pool))
+        unshared = self._book.allocator.unshared(request, holding)
+        return holding, replace(plan, warnings=(*plan.warnings, *without_pool, *unshared))
 
     def requested_lists(self, service: WatchedService) -> SourceLists:
         """The user's newest. Those of a Service that is refused never reach its MaglevService."""

@@ -15,6 +15,7 @@ from maglev_operator.nodes.lifecycle import Lifecycle
 from maglev_operator.nodes.reports import Reports
 from maglev_operator.publish.addressbook import AddressBook
 from maglev_operator.publish.drafts import Drafter
+from maglev_operator.publish.gates import Gates
 from maglev_operator.publish.sources import SourceFinder
 from maglev_operator.publish.waiting import WaitingList, named_addresses
 from maglev_operator.publish.writer import AGENTS_TOO_OLD, NOT_PUBLISHED, SetWriter
@@ -41,6 +42,8 @@ class Outcome:
     warnings: tuple[Problem, ...] = ()
     # Why no backend takes new flows.
     unavailable: Problem | None = None
+    # Whether those that do are all terminating.
+    is_ending: bool = False
 
 
 @dataclass(slots=True)
@@ -69,6 +72,7 @@ class Publisher:
         self._reports = reports
         self._queue = WorkQueue("backend_set", self._reconcile, workers=WORKERS)
         self._sources = SourceFinder(api, cluster, self._wake)
+        self._gates = Gates(api, sets, reports, self._wake)
         drafter = Drafter(cluster, book, self._sources)
         self._waiting = WaitingList(cluster.maglev_services, sets, book.allocator, drafter)
         self._writer = SetWriter(
@@ -101,6 +105,7 @@ class Publisher:
         ):
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._sources.run())
+                tasks.create_task(self._gates.run())
                 await self._queue.run()
 
     def adopt_published_sets(self) -> None:
@@ -152,10 +157,16 @@ class Publisher:
         elif old and new and old.labels != new.labels:
             self._wake(key)
 
-    def _note_set(self, key: str, _: PublishedSet | None, new: PublishedSet | None) -> None:
+    def _note_set(self, key: str, old: PublishedSet | None, new: PublishedSet | None) -> None:
         self._reports.note_published(key, (new.uid, new.generation) if new else None)
         if not self._queue.is_working():
             self._wake(key)
+        if _sharing_of(old) != _sharing_of(new):
+            for sharing_key, *_ in filter(None, map(_sharing_of, (old, new))):
+                for sharer in self._book.allocator.sharers_of(key.partition("/")[0], sharing_key) - {key}:
+                    self._plan_anew(sharer)
+                    # By then the allocator has the change too.
+                    self._queue.add_after(sharer, TAKEOVER_POLL_SECONDS)
 
     def _note_report(self, key: str, urgent: bool) -> None:
         if key in self._progress and (urgent or self._progress[key].lifecycle.follows_counters):
@@ -197,6 +208,8 @@ class Publisher:
         if published:
             lifecycle.note_published(published)
         observed = lifecycle.observe(published, self._reports.nodes, warm_up)
+        if gated := self._gates.follow(key, self._sources.endpoints_of(key)):
+            observed = replace(observed, ready_but_for_gate=gated)
         if lifecycle.awaits_reports:
             self._reports.hurry()
         if progress.planned_with != observed:
@@ -218,13 +231,22 @@ class Publisher:
             self._note_refusal(service.key, refusal)
             outcome = replace(outcome, refusal=tuple(refusal.problems))
             plan = await self._writer.publish_last_accepted(service, published, observed)
-        return replace(outcome, warnings=plan.warnings, unavailable=plan.unavailable) if plan else outcome
+        if plan is None:
+            return outcome
+        if any(each.reason == AGENTS_TOO_OLD for each in plan.warnings):
+            self._try_again_later(service.key)
+        return replace(
+            outcome, warnings=plan.warnings, unavailable=plan.unavailable, is_ending=plan.is_ending
+        )
+
+    def _try_again_later(self, key: str) -> None:
+        """No event tells that a limit, the agents or the API server's rules allow more again."""
+        self._plan_anew(key)
+        self._queue.add_after(key, RETRY_REFUSED_SECONDS)
 
     def _note_refusal(self, key: str, refusal: Refused) -> None:
-        # No event tells that a limit or the API server's rules leave room again.
         if refusal.reason in (NOT_PUBLISHED, "LimitExceeded", AGENTS_TOO_OLD, WAITING_FOR_POOL):
-            self._plan_anew(key)
-            self._queue.add_after(key, RETRY_REFUSED_SECONDS)
+            self._try_again_later(key)
         if refusal.reason == NOT_PUBLISHED:
             # Giving up the address that it had reserved must not wake it again.
             self._refused.discard(key)
@@ -254,4 +276,12 @@ class Publisher:
             memory.pop(key, None)
         self._refused.discard(key)
         self._sources.follow(key, [])
+        self._gates.follow(key, ())
         self._writer.release(key)
+
+
+def _sharing_of(published: PublishedSet | None) -> tuple[str, object] | None:
+    """Its sharing key, and what bears on whether the others that have that key are told of it."""
+    if published and published.spec and (accepted := published.accepted) and accepted.sharing_key:
+        return accepted.sharing_key, (published.spec.addresses, published.spec.ports)
+    return None

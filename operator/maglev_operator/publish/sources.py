@@ -7,13 +7,13 @@ from maglev.api.backendset import BackendSet
 from maglev.api.options import Forwarding
 from maglev.api.service import ServiceSpec
 from maglev.planner import Sources, Vetting
-from maglev.planner.pods import PodIndex
+from maglev.planner.pods import PodIndex, trimmed_pod
 from maglev_kube.api import Api, Selection
 from maglev_kube.informer import Informer
-from maglev_kube.resources import PODS, Object
+from maglev_kube.resources import PODS, Object, service_key_of
 from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.watch import objects
-from maglev_operator.watch.cluster import WatchedCluster, service_key_of
+from maglev_operator.watch.cluster import WatchedCluster
 
 
 class SourceFinder:
@@ -76,6 +76,9 @@ class SourceFinder:
         pods = [pod for name in names if (pod := weighted.get(f"{namespace}/{name}"))]
         return Sources(services, slices, pods)
 
+    def endpoints_of(self, key: str) -> Iterator[Object]:
+        return self._endpoints(self._services_of.get(key, ()))
+
     def _endpoints(self, services: Iterable[str]) -> Iterator[Object]:
         for service in services:
             for endpoint_slice in self._cluster.slices_of(service):
@@ -95,7 +98,7 @@ class SourceFinder:
     async def _reconcile_pod_watch(self, namespace: str) -> None:
         is_needed = bool(self._needy_in(namespace))
         if is_needed and namespace not in self._namespace_pods:
-            pods = Informer(self._api, Selection(PODS, namespace), objects.pod)
+            pods = Informer(self._api, Selection(PODS, namespace), trimmed_pod)
             self._namespace_pods[namespace] = pods, self._tasks.create_task(self._watch_pods(namespace, pods))
         elif not is_needed and namespace in self._namespace_pods:
             self._namespace_pods.pop(namespace)[1].cancel()

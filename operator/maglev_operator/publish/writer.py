@@ -6,14 +6,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 from maglev.api import limits
-from maglev.api.backendset import BackendSet
+from maglev.api.backendset import ACCEPTED_SPEC_ANNOTATION, BackendSet
 from maglev.base.listing import first_few
 from maglev.base.problems import Problem, Refused
 from maglev.planner import Observations, Plan
 from maglev.planner.access import SourceLists, widest
 from maglev.planner.allocation import Allocator, Holding
 from maglev.planner.quota import Ledger
-from maglev.protocol.features import SET_FEATURES, features_used
+from maglev.protocol.features import DISPENSABLE, SET_FEATURES, features_used
 from maglev_kube.api import Api, ApiError
 from maglev_kube.resources import BACKEND_SETS, MAGLEV_SERVICES
 from maglev_kube.store import Store
@@ -21,7 +21,7 @@ from maglev_operator.nodes.reports import Reports
 from maglev_operator.publish.drafts import Drafter
 from maglev_operator.publish.waiting import WaitingList
 from maglev_operator.runtime.ownership import owned_metadata, reference_to
-from maglev_operator.watch.objects import ACCEPTED_SPEC_ANNOTATION, PublishedSet, WatchedService, parse_spec
+from maglev_operator.watch.objects import PublishedSet, WatchedService, parse_spec
 
 logger = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ class SetWriter:
         """Plans by one spec, and writes the result if it is new. Raises Refused."""
         holding, plan = self._waiting.draft(service, spec_text, published, observed)
         plan = self._kept_narrow(service, spec_text, plan, published)
-        self._require_features(plan.backend_set)
+        plan = self._for_every_agent(plan)
         self._quota.admit(service.namespace, service.name, plan.backend_set)
         # A write that fails may still have happened, so the old addresses are given up only after it.
         self._allocator.reserve(service.key, holding)
@@ -145,12 +145,19 @@ class SetWriter:
             self._quota.most_source_ranges(service.namespace, service.name), limits.SPARE_SOURCE_RANGES
         )
 
-    def _require_features(self, backend_set: BackendSet) -> None:
-        if lacking := self._reports.lacking(SET_FEATURES):
-            for feature in sorted(lacking.keys() & features_used(backend_set)):
-                named = first_few(lacking[feature], 3)
-                message = f"{feature} is held back until these nodes' agents are upgraded: {named}"
+    def _for_every_agent(self, plan: Plan) -> Plan:
+        """Leaves out what some agent lacks, if the service can do without it. Otherwise raises Refused."""
+        lacking = self._reports.lacking(SET_FEATURES)
+        for feature in sorted(lacking.keys() & features_used(plan.backend_set)) if lacking else ():
+            named = first_few(lacking[feature], 3)
+            message = f"{feature} is held back until these nodes' agents are upgraded: {named}"
+            if (field := DISPENSABLE.get(feature.partition("=")[0])) is None:
                 raise Refused(Problem(AGENTS_TOO_OLD, message))
+            if feature in DISPENSABLE:
+                backend_set = plan.backend_set.model_copy(update={field: None})
+                warnings = (*plan.warnings, Problem(AGENTS_TOO_OLD, message))
+                plan = replace(plan, backend_set=backend_set, warnings=warnings)
+        return plan
 
     async def _write(
         self, service: WatchedService, spec_text: str, backend_set: BackendSet, published: PublishedSet | None

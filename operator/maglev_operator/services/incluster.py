@@ -11,17 +11,18 @@ from http import HTTPStatus
 
 from maglev.api.backendset import BackendSet, BackendState, Port
 from maglev.api.options import HashOn
+from maglev.api.service import AffinitySpec
 from maglev.base.addresses import family_of
 from maglev.planner.access import for_kube_proxy
 from maglev.planner.loadbalancer import LOAD_BALANCER_CLASS, current_addresses, is_hidden_from_kube_proxy
 from maglev_kube.api import Api, ApiError
-from maglev_kube.resources import ENDPOINT_SLICES, MAGLEV_SERVICES, SERVICES, Object
+from maglev_kube.resources import ENDPOINT_SLICES, MAGLEV_SERVICES, SERVICE_NAME_LABEL, SERVICES, Object
 from maglev_kube.store import Store
 from maglev_operator.runtime.events import Recorder
 from maglev_operator.runtime.ownership import controller_key, controller_of, is_managed, owned_metadata
 from maglev_operator.runtime.workqueue import WorkQueue
 from maglev_operator.watch.cluster import WatchedCluster
-from maglev_operator.watch.objects import SERVICE_NAME_LABEL, PublishedSet, WatchedService
+from maglev_operator.watch.objects import PublishedSet, WatchedService
 
 MANAGED_BY_LABEL = "endpointslice.kubernetes.io/managed-by"
 MAX_NAME_LENGTH = 63
@@ -126,11 +127,14 @@ class InClusterServices:
 
     async def _write_service(self, owner: WatchedService, spec: BackendSet, service: Object | None) -> None:
         metadata = owned_metadata(MAGLEV_SERVICES, owner.key, owner.uid, service_name(owner.name))
+        is_sticky = spec.hash_on is HashOn.CLIENT_IP
+        timeout = spec.affinity_seconds or AffinitySpec().timeout_seconds
         wanted = {
             "ports": [
                 _port(port, port.port) | {"targetPort": port.port} for port in spec.ports if not port.end_port
             ],
-            "sessionAffinity": "ClientIP" if spec.hash_on is HashOn.CLIENT_IP else "None",
+            "sessionAffinity": "ClientIP" if is_sticky else "None",
+            "sessionAffinityConfig": {"clientIP": {"timeoutSeconds": timeout}} if is_sticky else None,
             "loadBalancerSourceRanges": for_kube_proxy(spec.source_ranges, spec.addresses) or None,
         }
         if service is None:

@@ -239,7 +239,7 @@ class LoadBalancers:
     async def _let_go(self, service: Object, owned: WatchedService | None) -> None:
         if _our_condition(service):
             # Addresses that another load balancer has written meanwhile stay.
-            given = owned.status.addresses if owned else ()
+            given = {*noted_addresses(service), *(owned.status.addresses if owned else ())}
             await self._write_status(
                 service, tuple(a for a in current_addresses(service) if a not in given), None
             )

@@ -27,8 +27,9 @@ def announced(backend_set: BackendSet, announcers: Announcers, nodes: Mapping[st
     for address in backend_set.addresses:
         if not announcers.rules_for(address):
             ways.append(f"{address} needs a static route")
-        elif address not in served:
-            return condition(kind, False, "NoBackends", f"{address} is withdrawn until it has a backend")
+        elif served[address] == frozenset():
+            message = f"{address} has no backend, so it is withdrawn from BGP, and refuses clients on layer 2"
+            return condition(kind, False, "NoBackends", message)
         elif isinstance(found := _Announcers(address, served[address], announcers, nodes).result(), Problem):
             return condition(kind, False, found.reason, f"{address}: {found.message}")
         else:

@@ -11,6 +11,7 @@ from maglev_operator.runtime.events import timestamp
 
 MAX_MESSAGE_LENGTH = 1000
 MAX_LISTED = 3
+ALL_TERMINATING = "AllTerminating"
 
 
 def condition(kind: ConditionType, holds: bool, reason: str, message: str) -> Condition:
@@ -85,6 +86,8 @@ def backends_available(outcome: Outcome, counts: BackendCounts) -> Condition:
         return condition(kind, False, outcome.unavailable.reason, str(outcome.unavailable))
     if not counts.active:
         return condition(kind, False, "NoActiveBackend", "No backend takes new flows: see the Service's pods")
+    if outcome.is_ending:
+        return condition(kind, True, ALL_TERMINATING, "No pod is ready, so terminating ones take new flows")
     return condition(kind, True, "BackendsAvailable", "A backend takes new flows")
 
 

@@ -44,7 +44,7 @@ class QueryAnswerer:
         self._cluster = cluster
         self._reports = reports
         self._allocator = book.allocator
-        self._agents = AgentClient(keys, settings.agent_port)
+        self._agents = AgentClient(keys, settings.agent_port, keeps_connections=False)
         self._queries = Informer(api, Selection(QUERIES), _without_answers)
         self._queue = WorkQueue("query", self._reconcile, workers=WORKERS)
         self._turns = asyncio.Semaphore(CONCURRENT_REPORTS)

@@ -282,6 +282,9 @@ class StatusWriter:
         is_ready = was.observed_generation == service.generation and conditions.holds(
             was.conditions, ConditionType.READY
         )
+        # A service with no backend has nothing to gain by waiting.
+        if (outcome := self._publisher.outcomes.get(service.key)) and outcome.unavailable:
+            is_ready = False
         patience = self._reports.round_seconds + (
             self._patience_while_ready if is_ready else PATIENCE_SECONDS
         )

@@ -4,19 +4,15 @@ import asyncio
 from typing import Any
 
 from maglev.planner import WEIGHT_LABEL
+from maglev.planner.pods import trimmed_pod
 from maglev_kube import resources
 from maglev_kube.api import Api, Selection
 from maglev_kube.informer import Informer
-from maglev_kube.resources import Object, Resource
+from maglev_kube.resources import Object, Resource, service_key_of
 from maglev_operator.settings import OperatorSettings
 from maglev_operator.watch import objects
 
 AGENT_LABELS = "app.kubernetes.io/name=maglev,app.kubernetes.io/component=agent"
-
-
-def service_key_of(endpoint_slice: Object) -> str:
-    metadata = endpoint_slice["metadata"]
-    return f"{metadata['namespace']}/{metadata['labels'][objects.SERVICE_NAME_LABEL]}"
 
 
 class WatchedCluster:
@@ -38,7 +34,7 @@ class WatchedCluster:
         self.namespaces = Informer(api, Selection(resources.NAMESPACES), objects.labels)
         agents = Selection(resources.PODS, settings.namespace, labels=AGENT_LABELS)
         self.agent_pods = Informer(api, agents, objects.node_of_pod)
-        self.weighted_pods = Informer(api, Selection(resources.PODS, labels=WEIGHT_LABEL), objects.pod)
+        self.weighted_pods = Informer(api, Selection(resources.PODS, labels=WEIGHT_LABEL), trimmed_pod)
         self._informers: list[Informer[Any]] = [
             self.services,
             self.slices,

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from maglev.api.backendset import BackendSet
+from maglev.api.backendset import ACCEPTED_SPEC_ANNOTATION, BackendSet
 from maglev.api.bgp import PeerSpec
 from maglev.api.limits import MAX_FRONTENDS
 from maglev.api.pool import PoolSpec
@@ -17,13 +17,10 @@ from maglev.api.status import PeerStatus, PoolStatus, ServiceStatus
 from maglev.base.addresses import canonical
 from maglev.base.problems import Problem, Refused
 from maglev.base.schema import SpecModel
-from maglev_kube.resources import MAGLEV_SERVICES, SERVICES, Object, key_of
+from maglev_kube.resources import MAGLEV_SERVICES, SERVICE_NAME_LABEL, SERVICES, Object, key_of
 from maglev_operator.runtime.held import noted_addresses
 from maglev_operator.runtime.ownership import controller_of, is_managed
 
-SERVICE_NAME_LABEL = "kubernetes.io/service-name"
-# On a backend set: the spec that it was made of. It goes on serving if an edit is refused.
-ACCEPTED_SPEC_ANNOTATION = "maglev.lb/accepted-spec"
 AUTOSCALER_TAINT = "ToBeDeletedByClusterAutoscaler"
 SHUTDOWN_TAINTS = {"node.kubernetes.io/out-of-service", "node.cloudprovider.kubernetes.io/shutdown"}
 # All that a kubelet shows of a graceful shutdown, in its Ready condition.
@@ -198,16 +195,6 @@ def labels(obj: Object) -> dict[str, str]:
 def node_of_pod(obj: Object) -> str | None:
     name: str | None = obj["spec"].get("nodeName")
     return name
-
-
-def pod(obj: Object) -> Object:
-    """In the API's own shape, for the planner."""
-    metadata, spec, status = obj["metadata"], obj["spec"], obj.get("status") or {}
-    return {
-        "metadata": _only(metadata, "namespace", "name", "uid", "labels", "deletionTimestamp"),
-        "spec": _only(spec, "nodeName", "hostNetwork"),
-        "status": _only(status, "phase", "podIP", "podIPs"),
-    }
 
 
 def service(obj: Object) -> Object:

@@ -108,7 +108,7 @@ class Names:
                 backend_set=published.spec,
                 namespace_labels=self._cluster.namespaces.items.get(service.namespace, {}),
                 since=held.get((service.namespace, dns.name), now),
-                is_reachable=is_announced(service) and self._passes_checks(key, published),
+                is_reachable=is_worth_giving(service) and self._passes_checks(key, published),
                 load=self._meters[key].load if key in self._meters else _NO_LOAD,
             )
             found.append(((not (old and old.name == dns.name), service.created, key), applicant))
@@ -133,8 +133,12 @@ def _gist(published: PublishedSet | None) -> object:
     return spec.addresses, spec.ports, spec.source_ranges, spec.health_check, has_active
 
 
-def is_announced(service: WatchedService) -> bool:
-    """A status tells of its backends a second later than its backend set does."""
+def is_worth_giving(service: WatchedService) -> bool:
+    """Whether it is announced, and has pods that will outlast an answer's TTL."""
+    backends = conditions.find(service.status.conditions, ConditionType.BACKENDS_AVAILABLE)
+    if backends and backends.reason == conditions.ALL_TERMINATING:
+        return False
+    # A status tells of its first backend a second later than its backend set does.
     found = conditions.find(service.status.conditions, ConditionType.ANNOUNCED)
     return found is not None and (found.status == "True" or found.reason == "NoBackends")
 

@@ -21,7 +21,7 @@ from maglev_operator.watch.objects import PublishedSet, WatchedService
 from maglev_operator.zones import status
 from maglev_operator.zones.acceptance import accept, watched_zone
 from maglev_operator.zones.documents import Document
-from maglev_operator.zones.names import Names, is_announced
+from maglev_operator.zones.names import Names, is_worth_giving
 from maglev_operator.zones.status_poller import StatusPoller
 from maglev_operator.zones.workload import Workload
 
@@ -96,7 +96,7 @@ class Steering:
     def _note_service(self, key: str, old: WatchedService | None, new: WatchedService | None) -> None:
         is_named = key in self._names.asked
         if key == self._workload.key or (
-            is_named and not (old and new and is_announced(old) == is_announced(new))
+            is_named and not (old and new and is_worth_giving(old) == is_worth_giving(new))
         ):
             self._wake()
 

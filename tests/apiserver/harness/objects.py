@@ -34,9 +34,10 @@ def add_pod(
     node: str,
     address: str = "",
     labels: Mapping[str, str] | None = None,
+    **spec: object,
 ) -> Object:
     metadata = {"namespace": namespace, "name": name, "labels": labels}
-    spec = {"nodeName": node, "containers": [{"name": "main", "image": "none"}]}
+    spec |= {"nodeName": node, "containers": [{"name": "main", "image": "none"}]}
     pod = client.create(PODS, {"metadata": metadata, "spec": spec})
     if address:
         status = {"phase": "Running", "podIP": address, "podIPs": [{"ip": address}]}

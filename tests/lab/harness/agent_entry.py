@@ -33,6 +33,9 @@ class FileSource:
     def waiting_for(self) -> list[str]:
         return [] if self._view else [f"{self._path} does not exist yet"]
 
+    def note_operator(self) -> None:
+        """The watches, which run in the lab's process, read the Lease instead."""
+
     async def run(self, on_change: Callable[[Wanted], None]) -> None:
         seen = None
         while True:

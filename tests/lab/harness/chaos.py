@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
-from maglev.api.options import Algorithm, HashOn, Tracking
+from maglev.api.options import Algorithm, HashOn, Locality, Tracking
 from maglev.planner import WEIGHT_LABEL
 from tests.lab.harness import edits
 from tests.lab.harness.lab import Lab
@@ -21,6 +21,10 @@ OPTIONS = {
     "tableSize": [251, 1021, 4099, 65537],
     "hashOn": [HashOn.FLOW.value, HashOn.FLOW.value, HashOn.CLIENT_IP.value],
     "connectionTracking": [each.value for each in Tracking],
+    "affinity": [None, {"timeoutSeconds": 2}, {"timeoutSeconds": 600}],
+    "locality": [each.value for each in Locality],
+    # Longer than any run, so no flow may end by it.
+    "drainSeconds": [None, 86_400],
 }
 
 
@@ -40,7 +44,7 @@ class Chaos:
             self._add_pod: 5,
             self._remove_pod: 4,
             self._change_pod: 6,
-            self._change_option: 4,
+            self._change_option: 6,
             self._switch_delivery: 2,
             self._edit_target_port: 2,
             self._flush_conntrack: 2,
@@ -111,8 +115,8 @@ class Chaos:
         name = self._chance.choice(list(OPTIONS))
         spec = self._service.spec | {name: self._chance.choice(OPTIONS[name])}
         if Algorithm(spec.get("algorithm", Algorithm.MAGLEV)).chooses_per_flow:
-            spec["hashOn"] = HashOn.FLOW.value
-        self._service.spec = spec
+            spec |= {"hashOn": HashOn.FLOW.value, "affinity": None}
+        self._service.spec = spec = {key: value for key, value in spec.items() if value is not None}
         self._note(f"the spec is {spec}")
 
     def _switch_delivery(self) -> None:

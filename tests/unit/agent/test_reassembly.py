@@ -10,7 +10,7 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6
 
 from maglev_agent.bpf import layout
 from maglev_agent.slowpath import reassembly
-from maglev_agent.slowpath.packets import Piece, reset_for
+from maglev_agent.slowpath.packets import Piece, reset_for_client
 from maglev_agent.slowpath.reassembly import Reassembly
 
 ADDRESSES = [
@@ -115,6 +115,6 @@ def test_a_reset_comes_from_the_vip(addresses, header):
     flow = layout.record(layout.FLOW_KEY, client=client, server=vip, client_port=40000, server_port=80)
     header.src, header.dst = addresses["dst"], addresses["src"]
 
-    assert reset_for(flow, 5).as_packet() == bytes(
+    assert reset_for_client(flow, 5).as_packet() == bytes(
         header / TCP(sport=80, dport=40000, seq=5, flags="R", window=0)
     )

@@ -48,6 +48,10 @@ def test_the_forms_of_a_client(text, network, port):
         (("capture", "--verdict", "lost"), "drop_no_backend"),
         (("capture", "-w", "file", "-o", "json"), "pcapng"),
         (("status", "web", "-A"), "use -n"),
+        (("flows", "web", "-A"), "use -n"),
+        (("disconnect", "web"), "--pod or --client"),
+        (("disconnect", "web", "--client", ""), "does not appear"),
+        (("disconnect", "web", "--all", "--pod", "web-0"), "no filter"),
     ],
 )
 def test_bad_arguments_are_refused_before_anything_is_asked(maglev, monkeypatch, tmp_path, arguments, said):

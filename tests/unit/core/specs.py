@@ -33,6 +33,8 @@ GOOD_SERVICES = [
     WEB | {"balanceBy": {"signal": "Reported", "header": "X-Busy"}, "healthCheck": {"type": "HTTP"}},
     WEB | {"slowStartSeconds": 0, "algorithm": "AnchorHash"},
     WEB | {"ports": [QUIC]},
+    WEB | {"affinity": {}, "locality": "Zone", "drainSeconds": 0},
+    WEB | {"affinity": {"timeoutSeconds": 86_400}, "locality": "Any", "drainSeconds": 604_800},
     WEB | {"ports": [{"port": 1, "endPort": 9, "protocol": "UDP", "quic": {"idOffset": 12, "idLength": 8}}]},
     # The largest, for the API server's limit on the cost of rules.
     {
@@ -128,6 +130,12 @@ BAD_SERVICES = [
     (WEB | {"healthCheck": {"type": "TCP", "interval": 1}}, "spec.healthCheck.interval", "intervalSeconds?"),
     (WEB | {"algorithm": "Random", "hashOn": "ClientIP"}, "spec.hashOn", "needs a hashing algorithm"),
     (WEB | {"algorithm": "RoundRobin", "forwarding": "L2"}, "spec.forwarding", "needs a hashing algorithm"),
+    (WEB | {"algorithm": "LeastConnections", "affinity": {}}, "spec.affinity", "needs a hashing algorithm"),
+    (WEB | {"affinity": {"timeoutSeconds": 0}}, "spec.affinity.timeoutSeconds", "greater than or equal to 1"),
+    (WEB | {"affinity": {"timeoutSeconds": 86_401}}, "spec.affinity.timeoutSeconds", "86400"),
+    (WEB | {"locality": "zone"}, "spec.locality", "'Zone'"),
+    (WEB | {"drainSeconds": -1}, "spec.drainSeconds", "greater than or equal to 0"),
+    (WEB | {"drainSeconds": "30s"}, "spec.drainSeconds", "number"),
     (WEB | {"slowStartSeconds": -1}, "spec.slowStartSeconds", "greater than or equal to 0"),
     (WEB | {"slowStartSeconds": 1, "algorithm": "AnchorHash"}, "spec.algorithm", "whole weights"),
     (WEB | {"balanceBy": {}}, "spec.balanceBy.signal", "is required"),

@@ -42,7 +42,27 @@ def test_whose_service_it_is(service, ours, ours_by_default):
             load_balancer({"service.beta.kubernetes.io/load-balancer-source-ranges": "10.0.0.0/8, ::/0"}),
             {"sourceRanges": ["10.0.0.0/8", "::/0"]},
         ),
-        (load_balancer(sessionAffinity="ClientIP"), {"hashOn": "ClientIP"}),
+        (load_balancer(sessionAffinity="ClientIP"), {"affinity": {"timeoutSeconds": 10_800}}),
+        (
+            load_balancer(
+                sessionAffinity="ClientIP", sessionAffinityConfig={"clientIP": {"timeoutSeconds": 9}}
+            ),
+            {"affinity": {"timeoutSeconds": 9}},
+        ),
+        (load_balancer(trafficDistribution="PreferClose"), {"locality": "Zone"}),
+        (load_balancer(trafficDistribution="PreferSameZone"), {"locality": "Zone"}),
+        (load_balancer(trafficDistribution="PreferSameNode"), {"locality": "Node"}),
+        (load_balancer(trafficDistribution="PreferSomethingNew"), {}),
+        (
+            load_balancer(trafficDistribution="PreferClose", externalTrafficPolicy="Local"),
+            {"externalTrafficPolicy": "Local"},
+        ),
+        (
+            load_balancer(
+                {"maglev.lb/affinity": "{}", "maglev.lb/locality": "Node", "maglev.lb/drainSeconds": "0"}
+            ),
+            {"affinity": {}, "locality": "Node", "drainSeconds": 0},
+        ),
         (
             load_balancer(
                 {"maglev.lb/slowStartSeconds": "60", "maglev.lb/balanceBy": '{"signal": "Connections"}'}
@@ -104,7 +124,7 @@ def test_an_error_names_the_annotation(annotation, value, words):
 
 
 def test_a_refused_combination_names_the_services_own_field():
-    with pytest.raises(Refused, match=r"^spec\.sessionAffinity: hashOn ClientIP needs a hashing algorithm"):
+    with pytest.raises(Refused, match=r"^spec\.sessionAffinity: affinity needs a hashing algorithm"):
         spec_of(load_balancer({"maglev.lb/algorithm": "Random"}, sessionAffinity="ClientIP"))
 
 

@@ -39,23 +39,30 @@ def diagnose(checkups: Mapping[str, Checkup], failures: Mapping[str, str], names
     detached = {
         node for node, each in checkups.items() if not any(one.mode for one in each.report.attachments)
     }
+    # Of the nodes whose agents could not be asked, those whose data plane no other node reaches either.
+    down = {node for node in failures if _is_unreached(node, checkups)}
     mtus = Counter(mtu for each in checkups.values() if (mtu := _tunnel_mtu(each)))
     usual_mtu = max(mtus, key=lambda mtu: (mtus[mtu], mtu), default=0)
 
     for node in sorted({*checkups, *failures}):
-        if node in failures:
+        if node in down:
+            message = f"it seems to be down: {failures[node]}, and no other node's probes are answered"
+            own = [
+                fault("node", message, f"check its power and its link, and `kubectl describe node {node}`")
+            ]
+        elif node in failures:
             advice = f"see `kubectl -n {namespace} get pods -o wide`, then that pod's events and log"
             own = [fault("agent", failures[node], advice)]
         else:
             checkup = checkups[node]
-            paths = [path for path in checkup.paths if path.node not in detached]
+            paths = [path for path in checkup.paths if path.node not in detached | down]
             own = [
                 *_check_agent(checkup),
                 _check_kernel(checkup),
                 *_check_attachments(checkup),
                 *_check_host(checkup),
                 *_check_mtu(checkup, paths, usual_mtu),
-                *_check_neighbours(checkup.paths),
+                *_check_neighbours([path for path in checkup.paths if path.node not in down]),
                 *_check_tunnel(checkup, [path for path in paths if path.mtu]),
                 *check_queues(checkup),
                 *map(_check_trial, checkup.trials),
@@ -64,6 +71,11 @@ def diagnose(checkups: Mapping[str, Checkup], failures: Mapping[str, str], names
             ]
         findings += [finding.model_copy(update={"node": node}) for finding in own]
     return findings
+
+
+def _is_unreached(node: str, checkups: Mapping[str, Checkup]) -> bool:
+    paths = [path for each in checkups.values() for path in each.paths if path.node == node]
+    return bool(paths) and not any(path.gre or path.gre_in_udp or path.agent_port_open for path in paths)
 
 
 def _check_agent(checkup: Checkup) -> Iterator[Finding]:

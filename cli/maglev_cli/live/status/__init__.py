@@ -5,20 +5,21 @@ import contextlib
 from collections.abc import Iterable
 from http import HTTPStatus
 
-from rich.console import Console
+from rich.console import Console, Group
 from rich.live import Live
 
 from maglev.api.backendset import BackendSet
 from maglev.api.status import ServiceStatus
 from maglev.base.listing import first_few
 from maglev.protocol.inspection import Traffic, TrafficQuestion
+from maglev_cli.live.choosing import as_address, chosen_services
 from maglev_cli.live.cluster import AgentsUnavailableError, LiveCluster, holders_of
 from maglev_cli.live.status.freshness import why_stale
 from maglev_cli.live.status.view import BackendRow, Listing, Overview, ZoneOverview, draw_list, draw_service
 from maglev_cli.live.unclaimed import find_unclaimed
 from maglev_cli.output import Format, print_document
 from maglev_kube.api import ApiError, Selection
-from maglev_kube.resources import MAGLEV_SERVICES, ZONES, Object
+from maglev_kube.resources import ZONES, Object
 
 WATCH_SECONDS = 2.0
 # Wide enough for any table, so that none is cut when the output is not a terminal.
@@ -34,10 +35,10 @@ async def show_status(
 
     async def read() -> Listing:
         stale = await why_stale(cluster)
+        listed = await chosen_services(cluster, name, all_namespaces=all_namespaces)
         if name is not None:
-            return Listing(items=(await _read_service(cluster, name, stale),))
+            return Listing(items=tuple([await _read_service(cluster.beside(it), it, stale) for it in listed]))
         namespace = None if all_namespaces else cluster.namespace
-        listed = await cluster.api.list(Selection(MAGLEV_SERVICES, namespace))
         return Listing(
             items=tuple(_overview_of(each, stale) for each in listed),
             unclaimed=tuple(map(": ".join, (await find_unclaimed(cluster.api, namespace)).values())),
@@ -49,9 +50,7 @@ async def show_status(
         services, shown = await read(), None
         while True:
             if services != shown and output is Format.TEXT:
-                view = (
-                    draw_list(services, all_namespaces) if name is None else draw_service(services.items[0])
-                )
+                view = draw_list(services, all_namespaces) if name is None else _draw_each(services)
                 if live:
                     live.update(view, refresh=True)
                 else:
@@ -59,9 +58,8 @@ async def show_status(
             elif services != shown:
                 if watch and output is Format.YAML:
                     print("---")
-                print_document(
-                    (services if name is None else services.items[0]).model_dump(mode="json"), output
-                )
+                is_one = name is not None and not as_address(name)
+                print_document((services.items[0] if is_one else services).model_dump(mode="json"), output)
                 console.file.flush()
             if not watch:
                 return
@@ -74,6 +72,10 @@ async def show_status(
                     raise
                 stale = {"stale": f"This is out of date: {error}"}
                 services = Listing(items=tuple(each.model_copy(update=stale) for each in services.items))
+
+
+def _draw_each(services: Listing) -> Group:
+    return Group(*[part for each in services.items for part in ("", draw_service(each))][1:])
 
 
 async def _read_zones(cluster: LiveCluster) -> tuple[ZoneOverview, ...]:
@@ -105,8 +107,8 @@ def _overview_of(service: Object, stale: str | None) -> Overview:
     )
 
 
-async def _read_service(cluster: LiveCluster, name: str, stale: str | None) -> Overview:
-    overview = _overview_of(await cluster.service(name), stale)
+async def _read_service(cluster: LiveCluster, service: Object, stale: str | None) -> Overview:
+    overview, name = _overview_of(service, stale), service["metadata"]["name"]
     backend_set = await cluster.backend_set(name)
     if backend_set is None:
         return overview

@@ -52,7 +52,7 @@ def slice_in(key: Records, quic: QuicSlice) -> bytes:
 
 
 def slot_hashes(hash_key: Records, keys: Records) -> Records:
-    """All of an id's keys have the slot of the narrow one."""
-    narrow = keys.copy()
-    narrow.view(np.uint64).reshape(-1, layout.FLOW_KEY.itemsize // 8)[:, 0] = C.QUIC_NARROW
+    """All of a QUIC id's keys have the slot of the narrow one. A client's key has that client's slot."""
+    narrow, is_quic = keys.copy(), keys["protocol"] < C.KEY_OF_CLIENT
+    narrow.view(np.uint64).reshape(-1, layout.FLOW_KEY.itemsize // 8)[is_quic, 0] = C.QUIC_NARROW
     return client_hashes(hash_key, narrow)

@@ -1,4 +1,4 @@
-"""The sweep's pass over the keys of QUIC connections, which age, count and are claimed as UDP flows are."""
+"""The sweep's pass over the keys of QUIC connections and of clients. They are claimed as flows are."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -21,7 +21,7 @@ class LiveKeys(NamedTuple):
     slot_hashes: Records
 
 
-class QuicKeys:
+class IdKeys:
     def __init__(
         self, plane: DataPlane, services: Services, frontends_of: Callable[[Records], Records]
     ) -> None:
@@ -34,7 +34,8 @@ class QuicKeys:
 
     async def sweep(self) -> AsyncIterator[LiveKeys]:
         """Removes those that are over."""
-        learnt = self._plane.counters()["event_quic_key_learnt"]
+        counters, field = self._plane.counters(), self._services.frontends.field
+        learnt = counters["event_quic_key_learnt"] + counters["event_affinity_begun"]
         if not self._count_before and learnt == self._learnt_before:
             return
         count = 0
@@ -42,9 +43,11 @@ class QuicKeys:
             numbers = self._frontends_of(connections["target"])
             serials = self._services.targets.records["serial"][connections["target"]]
             is_live = serials == connections["target_serial"]
-            is_live &= silences(connections["seen"]) <= self._services.frontends.field(
-                "idle_timeout", numbers
+            of_clients = keys["protocol"] >= C.KEY_OF_CLIENT
+            timeouts = np.where(
+                of_clients, field("affinity_seconds", numbers), field("idle_timeout", numbers)
             )
+            is_live &= silences(connections["seen"]) <= timeouts
             self._plane.maps["quic_keys"].discard_all(keys[~is_live])
 
             flows = np.zeros(np.count_nonzero(is_live), layout.FLOW)

@@ -1,0 +1,1 @@
+"""Ends connections whose pods live: by `drainSeconds`, by source ranges, and on request."""
