@@ -32,6 +32,7 @@ from maglev_agent.host.network import HostNetwork
 from maglev_agent.inspection.inspected import Inspected
 from maglev_agent.reconcile.direct import DirectDelivery
 from maglev_agent.reconcile.exits import ExitRoutes
+from maglev_agent.reconcile.inherited import InheritedConnections
 from maglev_agent.reconcile.reconciler import Reconciler
 from maglev_agent.report.canaries import Canaries
 from maglev_agent.report.firewalld import FirewalldTrials
@@ -103,6 +104,7 @@ class Agent:
         self._drains = Drains(services, self._claimer, ender)
         self._shut_out = ShutOutClients(services, ender)
 
+        self._inherited = InheritedConnections(plane, services, lambda: latest.wanted.pods.values())
         self._exits = ExitRoutes(plane, latest, network, self._attachments, self.reconciler.wake)
         self._announcer = Announcer(
             settings, latest, plane, services, network, self._liveness, datagrams, self._exits
@@ -161,6 +163,7 @@ class Agent:
                 self._handshakes.run(),
                 self._canaries.run(),
                 self._slow_path.run(),
+                self._inherited.run(),
                 self._drains.run(),
                 self._shut_out.run(),
                 self._obstacles.run(self._service_reports.note_change),
@@ -188,6 +191,7 @@ class Agent:
             self._receiver.forget_departed_holders()
         else:
             self._claimer.note_programmed()
+            self._inherited.note_change()
             self._drains.note_change(key)
             self._shut_out.note_change(key)
             self._service_reports.note_change(key)

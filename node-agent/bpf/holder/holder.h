@@ -13,7 +13,7 @@
 
 SEPARATE int decide_in_scratch(void)
 {
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (search)
 		search->decision = decide(search->state, &search->facts);
 	return 0;
@@ -27,7 +27,7 @@ SEPARATE int may_ask_holder(const struct packet *packet)
 // For a packet of no flow that this node holds. Returns an outcome, STEP_SEND, or STEP_START with the search's target.
 SEPARATE int hand_off(context *hook, const struct frontend *frontend, struct packet *packet, __u32 pod_is_gone)
 {
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!frontend || !packet || !search)
 		return DROP_UNKNOWN_FLOW;
 	const struct decision *decision = &search->decision;
@@ -95,6 +95,6 @@ INLINE int hold_or_hand_off(context *hook, const struct frontend *frontend, stru
 		return start_flow(frontend, packet, target);
 	}
 	int next = hand_off(hook, frontend, packet, holding == POD_IS_GONE);
-	struct search *search = next == STEP_START ? element(&searches, 0) : NULL;
+	struct search *search = next == STEP_START ? search_at_hand() : NULL;
 	return search ? start_flow(frontend, packet, search->target) : next;
 }

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "holder/express.h"
+#include "ingress/inherited.h"
 #include "ingress/tracking.h"
 #include "lookup/sources.h"
 
@@ -55,7 +56,8 @@ INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 	if (unlikely(!frontend))
 		return may_be_tunnel(&packet) ? IN_GRE_IN_UDP : XDP_PASS;
 	if (unlikely(frontend->flags & ~EXPRESS_OPTIONS || frontend->choice != CHOICE_HASH ||
-		     frontend->forwarding > FORWARDING_GRE_IN_UDP || settings.trace_until || settings.sees_offloads))
+		     frontend->forwarding > FORWARDING_GRE_IN_UDP || settings.trace_until || settings.sees_offloads) ||
+	    may_be_inherited(&packet.flow))
 		return NOT_EXPRESS;
 	if (unlikely(frontend->flags & FRONTEND_FILTERS_SOURCES) && search_bounds(frontend, &packet.flow.client, ipv6) != SOURCE_ALLOWED)
 		return NOT_EXPRESS;

@@ -5,6 +5,7 @@
 #include "holder/fragments.h"
 #include "holder/holder.h"
 #include "ingress/fragments.h"
+#include "ingress/inherited.h"
 #include "ingress/neighbours.h"
 #include "ingress/tracking.h"
 #include "lookup/sources.h"
@@ -31,6 +32,8 @@ SEPARATE int balance(context *hook, const struct frontend *frontend, struct pack
 		return DROP_NO_BACKEND;
 	if (unlikely(frontend->flags & FRONTEND_FILTERS_SOURCES) && !source_is_allowed(frontend, packet))
 		return DROP_SOURCE_NOT_ALLOWED;
+	if (may_be_inherited(&packet->flow) && is_inherited(packet))
+		return PASS_NOT_OURS;
 	if (unlikely(frontend->flags & FRONTEND_TAKES_NO_NEW_FLOWS) && is_syn(packet))
 		return DROP_NO_BACKEND;
 	packet->hash = hash_flow(&packet->flow, packet->ipv6);

@@ -7,7 +7,7 @@
 #include "lookup/tables.h"
 #include "quic/keys.h"
 #include "search/peers.h"
-#include "search/scratch.h"
+#include "state/scratch.h"
 
 enum finding { ID_NOT_FOUND, ID_FOUND, ID_IS_AMBIGUOUS };
 
@@ -36,7 +36,7 @@ SEPARATE int read_short_id(context *hook, const struct frontend *frontend, const
 SEPARATE int look_up_key(__u32 heeds_claims)
 {
 	struct quic_scratch *work = element(&quic_scratches, 0);
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!search || !work)
 		return ID_NOT_FOUND;
 	struct quic_connection *own = find_connection(&work->key);
@@ -146,7 +146,7 @@ INLINE enum finding look_up_id(struct search_state state)
 // Adds to the facts that search/gather.h has read.
 SEPARATE int gather_for_id(context *hook, const struct frontend *frontend, struct packet *packet)
 {
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!frontend || !packet || !search || !read_short_id(hook, frontend, packet))
 		return 0;
 	search->facts.has_id = true;

@@ -5,7 +5,7 @@
 #include "holder/flows.h"
 #include "search/notes.h"
 #include "search/peers.h"
-#include "search/scratch.h"
+#include "state/scratch.h"
 #include "tunnel/icmp.h"
 
 // When the operator has not reported all claims for this long, any holder may be late. That needs no agent, which may
@@ -38,7 +38,7 @@ SEPARATE int owner_in_table(const struct frontend *frontend, const struct packet
 
 SEPARATE int gather_pods(const struct frontend *frontend, struct packet *packet)
 {
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!frontend || !packet || !search)
 		return 0;
 	struct search_facts *facts = &search->facts;
@@ -59,7 +59,7 @@ SEPARATE int gather_pods(const struct frontend *frontend, struct packet *packet)
 
 SEPARATE int gather_nodes(const struct frontend *frontend, const struct packet *packet)
 {
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!frontend || !packet || !search)
 		return 0;
 	struct search_facts *facts = &search->facts;
@@ -88,7 +88,7 @@ SEPARATE int gather_nodes(const struct frontend *frontend, const struct packet *
 // A SYN opens a new connection, so what leads to an earlier one with its ports does not concern it.
 SEPARATE int gather_leads(const struct frontend *frontend, const struct packet *packet)
 {
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!frontend || !packet || !search || is_syn(packet))
 		return 0;
 	struct search_facts *facts = &search->facts;
@@ -104,7 +104,7 @@ SEPARATE int gather_leads(const struct frontend *frontend, const struct packet *
 
 SEPARATE int gather(const struct frontend *frontend, struct packet *packet, __u32 pod_is_gone)
 {
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!frontend || !packet || !search)
 		return 0;
 	bool is_tcp = packet->flow.protocol == IPPROTO_TCP;

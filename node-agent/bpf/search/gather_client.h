@@ -10,7 +10,7 @@
 SEPARATE int look_up_client(const struct frontend *frontend, const struct packet *packet, __u32 heeds_claims)
 {
 	struct quic_scratch *work = element(&quic_scratches, 0);
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!frontend || !packet || !work || !search)
 		return 0;
 	work->flow = packet->flow;
@@ -28,7 +28,7 @@ SEPARATE int look_up_client(const struct frontend *frontend, const struct packet
 // Adds to the facts that gather.h has read.
 SEPARATE int gather_for_client(const struct frontend *frontend, struct packet *packet)
 {
-	struct search *search = element(&searches, 0);
+	struct search *search = search_at_hand();
 	if (!frontend || !packet || !search || frontend->flags & FRONTEND_TAKES_NO_NEW_FLOWS)
 		return 0;
 	struct search_facts *facts = &search->facts;

@@ -98,7 +98,8 @@ struct settings {
 	__u32 has_unbalanced;
 	// Whether other nodes may send their replies by this one.
 	__u32 is_exit_node;
-	__u32 unused;
+	// Bit n is set if the client's port of some connection in `inherited` is n modulo 32.
+	__u32 inherited_ports;
 	// The uplinks' MACs, ending at the first 0. With none, every frame counts as addressed to this node.
 	__u64 own_macs[OWN_MACS];
 };

@@ -2,7 +2,21 @@
 // Each CPU's working memory, mostly for rarer steps, for which the stack has no room. It is not pinned.
 #pragma once
 
+#include "search/decide.h"
 #include "state/maps.h"
+
+// The step of a search that this CPU is taking.
+struct search {
+	struct search_state state;
+	struct search_facts facts;
+	struct decision decision;
+	// The target that has the id, or else the named pod's.
+	__u32 target;
+	// The id of the starter's backend.
+	__u32 starters_pod;
+	// Otherwise the id that is sought, if any, is the packet's client.
+	bool has_quic_id;
+};
 
 struct scratch {
 	// The SYNs that this CPU has met in this second, of frontends that track flows.
@@ -12,6 +26,13 @@ struct scratch {
 	struct flow_key key, pod_side, turned;
 	struct spilled_flow record;
 	struct reply reply;
+	struct search search;
 };
 
 MAP(scratches, PERCPU_ARRAY, __u32, struct scratch, 1, 0);
+
+INLINE struct search *search_at_hand(void)
+{
+	struct scratch *scratch = element(&scratches, 0);
+	return scratch ? &scratch->search : NULL;
+}

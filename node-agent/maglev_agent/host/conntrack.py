@@ -1,8 +1,4 @@
-"""Tells conntrack of TCP connections that it has not seen open.
-
-Left to itself, it would judge one by the entry of an earlier connection with the same ports. Or it would take
-the pod for the client, if the pod spoke first, and then refuse the client's next SYN from that port.
-"""
+"""Reads and writes conntrack's entries for TCP connections."""
 
 import contextlib
 import errno
@@ -10,18 +6,19 @@ import itertools
 import os
 import socket
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from maglev_agent.bpf.layout import IPV4_PREFIX
 
 # From linux/netfilter/nfnetlink_conntrack.h. pyroute2 would take minutes over a full flow table.
 _NETLINK_NETFILTER = 12
-_NEW, _DELETE = 1 << 8, 1 << 8 | 2
-_REQUEST, _CREATE = 0x1, 0x400
-_ORIGINAL, _REPLY, _PROTOCOL_INFO, _TIMEOUT = 1, 2, 4, 7
+_NEW, _GET, _DELETE = 1 << 8, 1 << 8 | 1, 1 << 8 | 2
+_REQUEST, _DUMP, _CREATE = 0x1, 0x300, 0x400
+_ORIGINAL, _REPLY, _STATUS, _PROTOCOL_INFO, _TIMEOUT, _STATUS_MASK = 1, 2, 3, 4, 7, 26
+_DESTINATION_IS_TRANSLATED = 1 << 5
 _NESTED = 0x8000
-_ESTABLISHED, _BE_LIBERAL = 3, 8
+_ESTABLISHED, _TIME_WAIT, _BE_LIBERAL = 3, 7, 8
 _HEADER = struct.Struct("IHHII")
 # Few enough that the socket has room for an error about each.
 _CONNECTIONS_A_CALL = 32
@@ -37,8 +34,57 @@ class Connection(NamedTuple):
     idle_seconds: int
 
 
+class Dialled(NamedTuple):
+    """A connection as its client sees it."""
+
+    client: bytes
+    server: bytes
+    client_port: int
+    server_port: int
+
+
+def translated() -> Iterator[Dialled]:
+    """The open connections whose destination the kernel rewrites."""
+    wanted = (_attribute(kind, _DESTINATION_IS_TRANSLATED.to_bytes(4)) for kind in (_STATUS, _STATUS_MASK))
+    for entry in map(_attributes, _dump(b"".join(wanted))):
+        tcp = _attributes(entry.get(_PROTOCOL_INFO, b"")).get(1)
+        if tcp and _attributes(tcp)[1][0] < _TIME_WAIT:
+            addresses, transport = (_attributes(_attributes(entry[_ORIGINAL])[part]) for part in (1, 2))
+            client, server = (addresses.get(end + 2) or IPV4_PREFIX + addresses[end] for end in (1, 2))
+            yield Dialled(client, server, int.from_bytes(transport[2]), int.from_bytes(transport[3]))
+
+
+def _dump(wanted: bytes) -> Iterator[bytes]:
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER) as kernel:
+        kernel.send(_message(_GET, _DUMP, socket.AF_UNSPEC, wanted))
+        while True:
+            messages, start = kernel.recv(65536), 0
+            while start < len(messages):
+                length, kind, *_ = _HEADER.unpack_from(messages, start)
+                # The end of a dump and a refusal both have an error's number.
+                if kind != _NEW:
+                    if code := -struct.unpack_from("i", messages, start + _HEADER.size)[0]:
+                        raise OSError(code, os.strerror(code))
+                    return
+                yield messages[start + _HEADER.size + 4 : start + length]
+                start += length
+
+
+def _attributes(data: bytes) -> dict[int, bytes]:
+    found, start = {}, 0
+    while start < len(data):
+        length, kind = struct.unpack_from("HH", data, start)
+        found[kind & ~_NESTED] = data[start + 4 : start + length]
+        start += length + -length % 4
+    return found
+
+
 def introduce(connections: Iterable[Connection]) -> None:
-    """Gives each a new entry. That has seen no reply, so the firewall takes the client's packets as new."""
+    """Gives each a new entry. That has seen no reply, so the firewall takes the client's packets as new.
+
+    Left to itself, conntrack would judge one by the entry of an earlier connection with the same ports. Or it
+    would take a pod that spoke first for the client, and refuse the real client's next SYN from that port.
+    """
     remaining = iter(connections)
     with socket.socket(
         socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, _NETLINK_NETFILTER

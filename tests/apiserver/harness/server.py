@@ -24,7 +24,10 @@ ACCESS_KINDS = (
     *("ServiceAccount", "ClusterRole", "ClusterRoleBinding", "Role", "RoleBinding"),
     *("ValidatingAdmissionPolicy", "ValidatingAdmissionPolicyBinding"),
 )
-ROLES = tuple(f"maglev-{each}" for each in ("operator", "agent", "speaker", "dns", "users", "view", "edit"))
+ROLES = tuple(
+    f"maglev-{each}"
+    for each in ("operator", "operator-gate", "agent", "speaker", "dns", "users", "view", "edit")
+)
 OPERATOR_USER = f"system:serviceaccount:{NAMESPACE}:maglev-operator"
 USERS = {
     "admin": "admin,0,system:masters",

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 STATE_VERSION = 3
 # Each load of the programs has its own.
-_UNPINNED = ("scratches", "quic_scratches", "searches", "range_hints", "tracking_size")
+_UNPINNED = ("scratches", "quic_scratches", "range_hints", "tracking_size")
 _COPIED_AT_ONCE = ("claims", "quic_keys")
 _MIGRATED = (*FLOW_MAPS, "tracking")
 # A replaced map stays pinned until it has been copied, so that the next agent can finish if this one dies.

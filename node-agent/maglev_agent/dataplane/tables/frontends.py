@@ -53,6 +53,8 @@ class Frontends:
         # Those that came, went, or had their range changed, until the firewall has been told.
         self.touched = set(self.numbers)
         self.additions = 0
+        # Those that are new to the node, until it has looked for kube-proxy's connections to them.
+        self.added: set[FrontendKey] = set()
         in_use = self._index[numbers]
         self.arena = Arena(plane, self._records["tables"][in_use].ravel())
         # Of each frontend's current table, by its number.
@@ -128,6 +130,7 @@ class Frontends:
         if is_new:
             self.numbers[key] = number
             self.additions += 1
+            self.added.add(key)
             self._vip_users[key.address] += 1
             self._vips.put(key.address, self._vips.entries.get(key.address, u32(0)))
             self.vips.add(layout.unpack_address(key.address))
