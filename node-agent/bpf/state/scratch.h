@@ -19,6 +19,8 @@ struct search {
 };
 
 struct scratch {
+	// First, since older verifiers allow no offset from a pointer that may be NULL.
+	struct search search;
 	// The SYNs that this CPU has met in this second, of frontends that track flows.
 	struct spending syns;
 	// The packet that tc is translating, unless it is a plain one.
@@ -26,13 +28,11 @@ struct scratch {
 	struct flow_key key, pod_side, turned;
 	struct spilled_flow record;
 	struct reply reply;
-	struct search search;
 };
 
 MAP(scratches, PERCPU_ARRAY, __u32, struct scratch, 1, 0);
 
 INLINE struct search *search_at_hand(void)
 {
-	struct scratch *scratch = element(&scratches, 0);
-	return scratch ? &scratch->search : NULL;
+	return element(&scratches, 0);
 }
