@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from e2e.testbed import cluster_dns
 from e2e.testbed.cluster import resource
 from e2e.testbed.pod_networks.manifests import chosen_images, path_in
 
@@ -23,6 +24,7 @@ SECONDS = 1200
 @pytest.fixture(scope="module")
 def suite(cluster, release):
     program = path_in("MAGLEV_TEST_E2E")
+    cluster_dns.ensure(cluster)
     for wanted in cluster.engine.run(program, "--list-images").split():
         if image := chosen_images().get(wanted.rpartition(":")[0]):
             cluster.load(image, also_as=wanted)
