@@ -1,5 +1,7 @@
 """Which pods take new connections as Services and their endpoints change, and that open ones live on."""
 
+import time
+
 import pytest
 
 from maglev.api.backendset import BackendState
@@ -158,7 +160,8 @@ def test_written_endpoints_reach_nothing_outside_their_namespace(lab, request, v
 
     lab.wait_until(says_why, "the endpoint is refused")
     lab.client.udp(service.vip).socket.send(b"anyone?")
-    with pytest.raises(TimeoutError):
-        # Also longer than the wait before a first health check.
-        lab.client.get(service.vip, timeout=1.2)
+    with pytest.raises(ConnectionRefusedError):
+        lab.client.get(service.vip)
+    # Longer than the wait before a first health check.
+    time.sleep(1.2)
     assert (server.accepted, server.datagrams) == (0, 0)
