@@ -26,13 +26,13 @@ START_SECONDS = 45
 Trial = tuple[Probe, str]
 
 
-def excuses(case: Case) -> Iterator[str]:
+def excuses(case: Case, missed: Collection[Trial]) -> Iterator[str]:
     """For each thing in the case that may make serving impossible, the words that name it."""
     if {"gre", "udp"} <= set(case.filtered):
         yield "through the tunnel"
     if "udp" in case.filtered and case.forwarding == "GREInUDP":
         yield "allow UDP port|through the tunnel"
-    if case.strict_rp_filter:
+    if case.strict_rp_filter and not any(":" in vip for _, vip in missed):
         yield "rp_filter"
     if case.stateful_router:
         yield "RepliesBypassRouter"
@@ -67,7 +67,9 @@ class Result:
 
     @property
     def is_excused(self) -> bool:
-        return any(re.search(words, said) for words in excuses(self.case) for said in self.complaints)
+        return any(
+            re.search(words, said) for words in excuses(self.case, self.missed) for said in self.complaints
+        )
 
     @property
     def verdict(self) -> str:
@@ -116,7 +118,8 @@ def compare(control: ControlPlane, case: Case) -> Result:
 def _try_us(network: Network, cluster: Cluster, trials: list[Trial]) -> Result:
     def has_started() -> bool:
         so_far = Result(network.case, trials, {}, cluster.status())
-        return so_far.is_ready or so_far.is_excused or time.monotonic() > give_up_at
+        is_pending = any("Pending" in said for said in so_far.complaints)
+        return so_far.is_ready or (so_far.is_excused and not is_pending) or time.monotonic() > give_up_at
 
     give_up_at = time.monotonic() + START_SECONDS
     cluster.wait_until(has_started, "the service is Ready, or says why not")
