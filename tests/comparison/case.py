@@ -100,7 +100,9 @@ class Case:
         if self.external_policy == "Local":
             changes["forwarding"] = "" if self.forwarding == "NAT" else self.forwarding
             changes["pods"] = (0, -1) if self.pods == (-1,) else changes.get("pods", self.pods)
-        # Fragments that come out of order need the agent.
+        # Refusals need the agent, and so do fragments that come out of order.
+        if not self.pods:
+            changes["paused"] = False
         changes["traffic"] = tuple(
             probe
             for probe in self.traffic

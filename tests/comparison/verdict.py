@@ -32,8 +32,9 @@ def excuses(case: Case, missed: Collection[Trial]) -> Iterator[str]:
         yield "through the tunnel"
     if "udp" in case.filtered and case.forwarding == "GREInUDP":
         yield "allow UDP port|through the tunnel"
-    if case.strict_rp_filter and not any(":" in vip for _, vip in missed):
-        yield "rp_filter"
+    if case.strict_rp_filter:
+        # It drops only IPv4, but a node that fails by it announces nothing.
+        yield "NodeFailed.*rp_filter" if any(":" in vip for _, vip in missed) else "rp_filter"
     if case.stateful_router:
         yield "RepliesBypassRouter"
 

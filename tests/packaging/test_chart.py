@@ -229,7 +229,11 @@ def test_an_operator_that_writes_slices_may_list_pods_in_them_on_openshift(write
 
 
 def test_the_agent_can_only_read():
-    assert {verb for rule in rules(render(), "maglev-agent") for verb in rule["verbs"]} == {"list", "watch"}
+    assert {verb for rule in rules(render(), "maglev-agent") for verb in rule["verbs"]} == {
+        "get",
+        "list",
+        "watch",
+    }
 
 
 @pytest.mark.parametrize(
