@@ -5,7 +5,6 @@ import os
 import socket
 from ipaddress import ip_address
 from subprocess import PIPE
-from unittest import mock
 
 import pytest
 
@@ -40,8 +39,7 @@ CLIENT_RANGE = "100.65.0.0/16"
 
 def as_in_the_image(start, node, **settings):
     search_path = f"{tools.network_tools(tools.IMAGE_SUITE)}{os.pathsep}{os.environ['PATH']}"
-    with mock.patch.dict(os.environ, PATH=search_path):
-        start(node, **settings)
+    start(node, variables={"PATH": search_path}, **settings)
 
 
 def nft(node, *arguments, suite=tools.IMAGE_SUITE, **options):

@@ -83,14 +83,20 @@ class Node(Namespace):
         """One that can listen on this node and in its pods."""
         return Server(name, background)
 
-    def start_agent(self, *, entry: Sequence[object] = ENTRY, **settings: object) -> None:
-        """Returns at once; `Lab.sync` waits for it. Keywords are fields of the agent's Settings."""
+    def start_agent(
+        self,
+        *,
+        entry: Sequence[object] = ENTRY,
+        variables: Mapping[str, str] | None = None,
+        **settings: object,
+    ) -> None:
+        """Returns at once; `Lab.sync` waits for it. Other keywords are fields of the agent's Settings."""
         assert self.agent is None
         with self.log_file.open("a") as log:
             self.agent = self.spawn(
                 *("setpriv", f"--bounding-set={CAPABILITIES}", "--inh-caps=-all"),
                 *(sys.executable, *entry, self.view_file),
-                env=self.environment(settings),
+                env=self.environment(settings) | dict(variables or {}),
                 stdout=log,
                 stderr=log,
             )
