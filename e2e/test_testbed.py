@@ -52,13 +52,15 @@ def test_a_node_serves_again_after_a_restart(cluster, release, tenant, client, v
     node, pod_of = cluster.nodes[2], {pod["spec"]["nodeName"]: name for name, pod in tenant.pods().items()}
     cluster.engine.run("docker", "restart", "--time=0", node.name)
 
-    client.route(vip, [node])
-    eventually(lambda: len(client.requests(vip, 60, timeout=2).pods) == 3, "it serves", timeout=180)
+    def serves():
+        # Until its agent runs, the node redirects the client to the gateway. A new route forgets that.
+        client.route(vip, [node])
+        return len(client.requests(vip, 60, timeout=2).pods) == 3
+
+    eventually(serves, "it serves", timeout=180)
     release.wait_for_agents()
     # The API server is on another node, and takes the pod network.
-    assert (
-        eventually(lambda: tenant.ask(pod_of[node.name], "/"), "its pod answers")["pod"] == pod_of[node.name]
-    )
+    assert eventually(lambda: tenant.ask(pod_of[node.name], "/stats"), "its pod answers")["connections"]
 
 
 def test_an_image_builds_on_docker_without_buildx(cluster, tmp_path, monkeypatch):
