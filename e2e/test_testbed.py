@@ -11,6 +11,7 @@ from e2e.testbed.engine import Engine
 from e2e.testbed.hosts import OWNER_LABEL, Container
 from e2e.testbed.private_engine import PrivateEngine
 from e2e.testbed.progress import note, step
+from e2e.testbed.release import is_ready
 from e2e.testbed.waiting import eventually, patiently
 
 
@@ -50,15 +51,24 @@ def test_a_slow_import_of_images_runs_down_neither_kinds_clock_nor_kubeadms(clus
 @pytest.mark.long
 def test_a_node_serves_again_after_a_restart(cluster, release, tenant, client, vip):
     node, pod_of = cluster.nodes[2], {pod["spec"]["nodeName"]: name for name, pod in tenant.pods().items()}
+
+    def its_agent():
+        return next(pod for pod in release.pods("agent") if pod["spec"]["nodeName"] == node.name)
+
+    def restarts_of(pod):
+        return pod["status"]["containerStatuses"][0]["restartCount"]
+
+    before = restarts_of(its_agent())
     cluster.engine.run("docker", "restart", "--time=0", node.name)
 
-    def serves():
-        # Until its agent runs, the node redirects the client to the gateway. A new route forgets that.
-        client.route(vip, [node])
-        return len(client.requests(vip, 60, timeout=2).pods) == 3
-
-    eventually(serves, "it serves", timeout=180)
-    release.wait_for_agents()
+    # Before that, the node would redirect the client to the gateway, which the client remembers.
+    eventually(
+        lambda: restarts_of(pod := its_agent()) > before and is_ready(pod),
+        "its agent runs again",
+        timeout=180,
+    )
+    client.route(vip, [node])
+    eventually(lambda: len(client.requests(vip, 60, timeout=2).pods) == 3, "it serves")
     # The API server is on another node, and takes the pod network.
     assert eventually(lambda: tenant.ask(pod_of[node.name], "/stats"), "its pod answers")["connections"]
 
