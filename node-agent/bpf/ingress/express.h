@@ -6,7 +6,6 @@
 #pragma once
 
 #include "holder/express.h"
-#include "ingress/inherited.h"
 #include "ingress/tracking.h"
 #include "lookup/sources.h"
 
@@ -55,13 +54,9 @@ INLINE int express(struct xdp_md *xdp, struct frame frame, bool ipv6)
 	struct frontend *frontend = find_frontend(&packet.flow);
 	if (unlikely(!frontend))
 		return may_be_tunnel(&packet) ? IN_GRE_IN_UDP : XDP_PASS;
-	// One test for all of these, since a branch costs more than a load.
-	_Static_assert(CHOICE_HASH == 0 && FORWARDING_GRE_IN_UDP == 1, "the express path's values come first");
-	__u64 unusual = (frontend->flags & ~EXPRESS_OPTIONS) | frontend->choice | frontend->forwarding >> 1 | settings.trace_until |
-			settings.sees_offloads;
-	__u64 unusual_or_inheriting = unusual | settings.inherited_ports;
-	opaque(unusual_or_inheriting);
-	if (unlikely(unusual_or_inheriting) && (unusual || may_be_inherited(&packet.flow)))
+	if (unlikely(frontend->flags & ~EXPRESS_OPTIONS || frontend->choice != CHOICE_HASH ||
+		     frontend->forwarding > FORWARDING_GRE_IN_UDP || settings.trace_until ||
+		     settings.sees_offloads | settings.inherited_ports))
 		return NOT_EXPRESS;
 	if (unlikely(frontend->flags & FRONTEND_FILTERS_SOURCES) && search_bounds(frontend, &packet.flow.client, ipv6) != SOURCE_ALLOWED)
 		return NOT_EXPRESS;

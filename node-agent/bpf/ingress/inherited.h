@@ -7,7 +7,7 @@
 
 EXACT(inherited, struct flow_key, __u32, 65536);
 
-// So the last few of them cost the other flows little.
+// This spares most other flows a lookup.
 INLINE bool may_be_inherited(const struct flow_key *flow)
 {
 	return unlikely(settings.inherited_ports) && settings.inherited_ports >> (net16(flow->client_port) & 31) & 1;
