@@ -63,8 +63,7 @@ def _dump(wanted: bytes) -> Iterator[bytes]:
                 length, kind, *_ = _HEADER.unpack_from(messages, start)
                 # The end of a dump and a refusal both have an error's number.
                 if kind != _NEW:
-                    if code := -struct.unpack_from("i", messages, start + _HEADER.size)[0]:
-                        raise OSError(code, os.strerror(code))
+                    _raise_error_in(messages[start:], unless=(0,))
                     return
                 yield messages[start + _HEADER.size + 4 : start + length]
                 start += length
@@ -94,10 +93,14 @@ def introduce(connections: Iterable[Connection]) -> None:
             # The kernel has done them by now, and answers only those that failed.
             with contextlib.suppress(BlockingIOError):
                 while True:
-                    code = -struct.unpack_from("i", kernel.recv(4096), _HEADER.size)[0]
                     # There was no entry to delete, or a packet has made the new one first.
-                    if code not in (errno.ENOENT, errno.EEXIST):
-                        raise OSError(code, os.strerror(code))
+                    _raise_error_in(kernel.recv(4096), unless=(errno.ENOENT, errno.EEXIST))
+
+
+def _raise_error_in(message: bytes, *, unless: tuple[int, ...]) -> None:
+    code = -struct.unpack_from("i", message, _HEADER.size)[0]
+    if code not in unless:
+        raise OSError(code, os.strerror(code))
 
 
 def _requests(connection: Connection) -> bytes:
