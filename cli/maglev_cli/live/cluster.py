@@ -184,7 +184,7 @@ def check_backend(pod: str | None, name: str, backend_set: BackendSet) -> None:
 
 
 def warn_of_outside_hosts(backend_set: BackendSet) -> None:
-    if backend_set.forwarding is not Forwarding.NAT and any(not each.node for each in backend_set.backends):
+    if backend_set.forwarding is not Forwarding.NAT and backend_set.has_outside_host:
         complain(
             "warning", "no node holds the connections of hosts outside the cluster, so they are left out"
         )

@@ -147,6 +147,10 @@ class BackendSet(WireModel):
     locality: Locality | None = None
     drain_seconds: int | None = None
 
+    @property
+    def has_outside_host(self) -> bool:
+        return any(backend.node is None for backend in self.backends)
+
     def quic_at(self, port: int, protocol: Protocol) -> QuicSlice | None:
         """A single port wins over a range."""
         serving = (each for each in self.ports if each.protocol is protocol and port in each.numbers)

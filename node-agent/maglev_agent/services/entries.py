@@ -150,8 +150,9 @@ def _tracks_all(spec: BackendSet) -> bool:
         # The flow's record on the ingress node already keeps it with its backend.
         return spec.algorithm.chooses_per_flow
     # An outside host makes no claims, so only tracking keeps its flows.
-    has_outside_host = any(backend.node is None for backend in spec.backends)
-    return spec.connection_tracking is Tracking.FULL or spec.algorithm.chooses_per_flow or has_outside_host
+    return (
+        spec.connection_tracking is Tracking.FULL or spec.algorithm.chooses_per_flow or spec.has_outside_host
+    )
 
 
 def _tracked_share(table: TableEntry) -> float:

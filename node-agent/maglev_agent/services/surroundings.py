@@ -30,7 +30,7 @@ class Surroundings:
         if not may_prefer_near(spec):
             return frozenset()
         # An outside host makes no claims, so every ingress node must choose alike for its flows.
-        if spec.forwarding is not Forwarding.NAT and any(each.node is None for each in spec.backends):
+        if spec.forwarding is not Forwarding.NAT and spec.has_outside_host:
             return frozenset()
         active = {target.backend.node for target in frontend.targets if target.share}
         circles = {Locality.NODE: (frozenset([self.own_name]), self.zone), Locality.ZONE: (self.zone,)}
